@@ -1,0 +1,38 @@
+"""Stochastic SIS epidemics in households on a ring, and their self-consistent field."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from hhjax.errors import InputError, ResultWarning
+
+if TYPE_CHECKING:
+    from hhjax import scf
+    from hhjax._api import fit, log_likelihood, run, simulate
+    from hhjax.model import Model, Ring
+
+__version__ = "0.1.0"
+__all__ = [
+    "InputError",
+    "Model",
+    "ResultWarning",
+    "Ring",
+    "fit",
+    "log_likelihood",
+    "run",
+    "scf",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that `hhjax --help` does not wait for JAX."""
+    if name == "scf":
+        return importlib.import_module("hhjax.scf")
+    if name in __all__:
+        home = "hhjax.model" if name in ("Model", "Ring") else "hhjax._api"
+        return getattr(importlib.import_module(home), name)
+    raise AttributeError(f"module 'hhjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,17 @@
+"""The largest inputs that hhjax accepts. docs/config.md lists them for users."""
+
+CONFIG_BYTES = 1_000_000
+CONFIG_DEPTH = 16
+CONFIG_VALUES = 20_000  # after aliases are expanded
+
+HOUSEHOLD_SIZE = 1_000
+HOUSEHOLDS = 1_000_000_000
+RING_PEOPLE = 100_000_000
+RATE = 1e12
+TIME = 1e12
+
+SIMULATED_POINTS = 100_000
+SCF_POINTS = 10_000_000
+REPLICAS = 10_000_000
+SAMPLES = 1_000_000
+UNITS = 1_000_000

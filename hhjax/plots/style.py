@@ -1,0 +1,40 @@
+"""The look that all figures share."""
+
+from itertools import cycle, islice
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hhjax.text import printable
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart, without its faint yellow.
+BLUE, RED, GREEN, PINK, ORANGE, SKY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
+BLACK, GREY = "#000000", "#888888"
+_COLOURS = (BLUE, RED, GREEN, PINK, ORANGE, SKY, BLACK, GREY)
+_MARKERS = "os^Dv<>"
+_DASHES = ("-", "--", "-.")
+
+
+def panels(count: int, columns: int = 2) -> tuple[Figure, list[Axes]]:
+    """A figure of `count` equal panels. It uses no pyplot, so it needs no display."""
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    size = (7.5, 4.6) if count == 1 else (5.2 * columns, 3.9 * rows)
+    figure = Figure(figsize=size, layout="constrained")
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def series_styles(count: int) -> list[dict[str, Any]]:
+    """A colour, marker and dash for each series, so that colour is never the only cue."""
+    styles = zip(cycle(_COLOURS), cycle(_MARKERS), cycle(_DASHES))
+    return [{"color": c, "marker": m, "linestyle": d} for c, m, d in islice(styles, count)]
+
+
+def literal(text: object) -> str:
+    """A label that Matplotlib shows as typed: no mathematics, and not hidden from a legend."""
+    label = printable(str(text)).replace("$", r"\$")
+    return f" {label}" if label.startswith("_") else label
