@@ -1,0 +1,39 @@
+"""The self-consistent field: infinitely many households under random mixing.
+
+Every function takes a `Model`, broadcasts its rates, and works under `jit`, `vmap`, `grad` and
+`hessian` in the caller's precision. Where a traced rate is invalid or a solver fails, it gives NaN.
+"""
+
+from hhjax.scf._linear import (
+    growth_rate,
+    is_stable,
+    lna_variance_per_household,
+    reproduction_number,
+    threshold,
+)
+from hhjax.scf._series import matrices, series_coefficients, series_level
+from hhjax.scf._steady import (
+    endemic_level,
+    household_distribution,
+    household_moment,
+    member_levels,
+    sigma_household,
+)
+from hhjax.scf._trajectory import trajectory
+
+__all__ = [
+    "endemic_level",
+    "growth_rate",
+    "household_distribution",
+    "household_moment",
+    "is_stable",
+    "lna_variance_per_household",
+    "matrices",
+    "member_levels",
+    "reproduction_number",
+    "series_coefficients",
+    "series_level",
+    "sigma_household",
+    "threshold",
+    "trajectory",
+]
