@@ -50,7 +50,9 @@ def series_level(model: Model) -> Array:
 
 def _require_one_size(model: Model, name: str) -> None:
     if isinstance(model, Model) and model.n is None:
-        raise InputError(f"{name} is defined for one size of household. Give n, not sizes or members.")
+        raise InputError(
+            f"{name} is defined for one size of household. Give n, not sizes or members."
+        )
 
 
 def _generator(rises: Array, falls: Array) -> Array:

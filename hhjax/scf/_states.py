@@ -84,7 +84,9 @@ class Chain(NamedTuple):
         """The rates from state to state, as a matrix with an empty diagonal."""
         lower, upper = self.states.lower, self.states.upper
         rates = jnp.zeros((len(self.states.kind),) * 2, self.w.dtype)
-        return rates.at[lower, upper].set(self.infection(force)).at[upper, lower].set(self.recovery())
+        return (
+            rates.at[lower, upper].set(self.infection(force)).at[upper, lower].set(self.recovery())
+        )
 
 
 def _of_sizes(model: Model) -> Chain:
