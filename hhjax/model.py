@@ -262,6 +262,7 @@ def _is_matrix(value: Any, names: list[str]) -> bool:
 
 
 def _pair_rates(key: str, value: Any, names: list[str]) -> Any:
+    rows: list[Mapping[str, Any]]
     if _is_matrix(value, names):
         rows = [dict(zip(names, row, strict=True)) for row in value]
     elif isinstance(value, Mapping):

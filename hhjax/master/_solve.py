@@ -86,7 +86,7 @@ def _eliminate(chain: _chains.Chain) -> list[_Level] | None:
         outflow = -levels[-1].rises @ levels[-1].falls if levels else np.zeros((1, 1))
         np.fill_diagonal(outflow, 0.0)
         np.fill_diagonal(outflow, total - outflow.sum(axis=1))
-        # Transposed, the diagonal dominates each column, so LAPACK swaps no rows and mixes no signs.
+        # Transposed, the diagonal dominates each column, so LAPACK swaps no rows.
         stays = np.linalg.inv(outflow.T).T
         # Every state of a level falls at the same rate, which fixes each row's sum.
         sums = total * stays.sum(axis=1, keepdims=True)

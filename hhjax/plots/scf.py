@@ -86,7 +86,7 @@ def _label(data: xr.DataArray | xr.Dataset, names: Sequence[Hashable]) -> str:
 def _cuts(
     data: xr.DataArray, kept: Sequence[str], most: int
 ) -> tuple[list[tuple[xr.DataArray, str]], int]:
-    """Labelled slices over the other dimensions, evenly thinned to `most`, and how many there are."""
+    """Labelled slices over the other dimensions, evenly thinned to `most`, and their number."""
     others = [dim for dim in data.dims if dim not in kept]
     shape = [data.sizes[dim] for dim in others]
     total = math.prod(shape)

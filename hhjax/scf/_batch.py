@@ -1,6 +1,7 @@
 """From a function of one parameter point to a function of arrays of them."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +13,8 @@ from jax import Array
 
 from hhjax.errors import InputError
 from hhjax.model import Model
+
+_LANES = 8
 
 
 def pointwise(kernel: Callable[..., Any], model: Model, *arrays: Any, shared: Any = ()) -> Any:
@@ -26,12 +29,30 @@ def pointwise(kernel: Callable[..., Any], model: Model, *arrays: Any, shared: An
             f"Arrays of shapes {', '.join(str(s) for s in shapes if s)} do not broadcast. "
             "For a grid, give each its own axis, as in w[:, None]."
         ) from None
+    if 0 < math.prod(shape) < _LANES and not (arrays or model.members or _is_traced(model)):
+        return _widened(kernel, shape, model)
     return _mapped(kernel, shape, (model, *arrays), shared)
+
+
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _precision(tree: Any) -> np.dtype:
+    return jnp.promote_types(jnp.result_type(float, *jax.tree.leaves(tree)), jnp.float32)
+
+
+def _widened(kernel: Callable[..., Any], shape: tuple[int, ...], model: Model) -> Any:
+    """XLA rounds a batch of one or two points differently from any wider one, so repeat them."""
+    dtype, size = _precision(model), math.prod(shape)
+    wide = jax.tree.map(lambda x: np.resize(np.broadcast_to(x, shape), _LANES).astype(dtype), model)
+    results = _mapped(kernel, (_LANES,), (wide,), ())
+    return jax.tree.map(lambda x: x[:size].reshape(shape + x.shape[1:]), results)
 
 
 def bounded(name: str, value: Any, high: float) -> Any:
     """An array, checked to lie from 0 to `high` unless it is traced."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    if _is_traced(value):
         return jnp.asarray(value)
     array = np.asarray(value)
     if array.dtype.kind not in "fiu" or not np.all((array >= 0) & (array <= high)):
@@ -41,7 +62,7 @@ def bounded(name: str, value: Any, high: float) -> Any:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _mapped(kernel: Callable[..., Any], shape: tuple[int, ...], inputs: Any, shared: Any) -> Any:
-    dtype = jnp.promote_types(jnp.result_type(float, *jax.tree.leaves(inputs)), jnp.float32)
+    dtype = _precision(inputs)
     flat = jax.tree.map(lambda x: jnp.broadcast_to(x.astype(dtype), shape).ravel(), inputs)
     shared = [jnp.asarray(x, dtype) for x in shared]
 

@@ -138,6 +138,6 @@ def growth_rate(model: Model) -> Array:
         return (pivot > 0) == endemic
 
     bound = lax.stop_gradient(jnp.where(endemic, seeding.sum(axis=1).max(), chain.gamma.min()))
-    # The eigenvalue is only as precise as the fastest rate allows, so it gives just the derivatives.
+    # The eigenvalue is only as precise as the fastest rate allows, so it gives just the slopes.
     rough = perron_root(rates - jnp.diag(leak + rates.sum(axis=1)))
     return sign * first_true(is_beyond, bound) + (rough - lax.stop_gradient(rough))

@@ -24,11 +24,11 @@ _STATES = 2_000
 _STEPS = 20_000
 # The controller sees no derivatives. From a start that is steady already, slow growth of the step
 # is all that keeps them accurate.
-_STEP_GROWTH = 1.15
+_STEP_GROWTH = 1.1
 
 
 def trajectory(model: Model, times: Any, fraction: Any) -> Array:
-    """The level at each of `times`, along the last axis, by an implicit Runge-Kutta method.
+    """The level at each of `times`, along the last axis, by an adaptive method for stiff equations.
 
     At time 0 each person is infected with probability `fraction`, which broadcasts with the rates.
     The result is differentiable in both, but not in `times`. A failed solve gives NaN. Each step
@@ -39,7 +39,8 @@ def trajectory(model: Model, times: Any, fraction: Any) -> Array:
         raise InputError("times must be a list or a one-dimensional array of at least one time.")
     if sum(getattr(model, "sizes", None) or ()) > _STATES:
         raise InputError(f"For a trajectory the sizes may sum to at most {_STATES}. Use fewer.")
-    return pointwise(_at_point, model, bounded("fraction", fraction, 1.0), shared=(_fixed(times),))
+    fraction = bounded("fraction", fraction, 1.0)
+    return pointwise(_at_point, model, fraction, shared=(_fixed(times),))
 
 
 @jax.custom_jvp
@@ -56,27 +57,29 @@ def _at_point(model: Model, fraction: Array, times: Array) -> Array:
     values, rebuild = ravel_pytree((model, fraction))
     valid = (fraction >= 0) & (fraction <= 1) & jnp.all((times >= 0) & (times < jnp.inf))
     order = jnp.argsort(times)
-    solve = with_forward_jacobian(lambda values, times: _solve(*rebuild(values), times))
+    solve = with_forward_jacobian(lambda values, times: _solve(times, *rebuild(values)))
     levels = solve(values, jnp.where(valid, times[order], 0.0))
     return levels[jnp.argsort(order)] * jnp.where(valid, 1.0, jnp.nan)
 
 
-def _solve(model: Model, fraction: Array, times: Array) -> Array:
+def _solve(times: Array, model: Model, fraction: Array) -> Array:
     import diffrax
+
+    from hhjax.scf._rosenbrock import Rodas4
 
     chain = Chain.of(model)
     precise = fraction.dtype == jnp.float64
     fastest = jnp.max(chain.infection(chain.b.sum(axis=1)) + chain.recovery())
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda _, state, __: _drift(chain, fraction, state)),
-        diffrax.Kvaerno5(),
+        Rodas4(),
         t0=jnp.zeros_like(fraction),
         t1=times[-1],
         dt0=lax.stop_gradient(0.01 / fastest),
         y0=jnp.append(_first_shape(chain.states, fraction), 0.0),
         saveat=diffrax.SaveAt(ts=times, fn=lambda _, state, __: _level(chain, fraction, state)),
         stepsize_controller=diffrax.PIDController(
-            rtol=1e-9 if precise else 1e-5,
+            rtol=1e-8 if precise else 1e-5,
             atol=1e-10 if precise else 1e-5,
             factormax=_STEP_GROWTH,
         ),
