@@ -1,4 +1,4 @@
 """Likelihoods of household data under the SCF, their maxima and their intervals."""
 
 LARGEST_HOUSEHOLD = 50
-EXPONENTS = (-1.0, 3.0)
+LARGEST_EXPONENT = 3.0

@@ -31,11 +31,6 @@ class Household(NamedTuple):
 class People(NamedTuple):
     households: tuple[Household, ...]
 
-    @property
-    def gaps(self) -> np.ndarray:
-        """The times between one person's consecutive results."""
-        return consecutive_results(self)[:, 1]
-
 
 class Series(NamedTuple):
     """Separate samples, at increasing times, of people who live in households of one size."""

@@ -6,7 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator, model_valida
 
 from hhjax import limits
 from hhjax.errors import suggest
-from hhjax.fitting import EXPONENTS, LARGEST_HOUSEHOLD
+from hhjax.fitting import LARGEST_EXPONENT, LARGEST_HOUSEHOLD
 
 Column = Literal[
     "size", "infected", "households", "tested", "household", "person", "result", "time", "positive"
@@ -20,7 +20,7 @@ _RANGES = {
     "w": (0.0, limits.RATE),
     "b": (_TINY, limits.RATE),
     "gamma": (_TINY, limits.RATE),
-    "exponent": EXPONENTS,
+    "exponent": (0.0, LARGEST_EXPONENT),
     "f0": (_TINY, 1.0),
 }
 

@@ -1,0 +1,204 @@
+"""Maximum likelihood, with intervals and a verdict on what the data determine."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import chdtrc, xlogy
+
+from hhjax.fitting._climb import climb, has_converged
+from hhjax.fitting._profile import DROP, RANGES, End, Region
+from hhjax.fitting.landscape import QUANTITIES, Box, Landscape, Point
+from hhjax.fitting.likelihood import Steady, Transient
+
+_DERIVED = ("f", "R_star", "share_home")
+_SPLIT = ("w", "b", "R_star", "share_home")  # what depends on telling w from b
+_SAME_HEIGHT = 1e-3
+
+
+@dataclass
+class Estimate:
+    value: float
+    lower: float = np.nan
+    upper: float = np.nan
+    status: str = "fixed"  # or estimated, boundary, unbounded, unidentified, failed
+
+
+@dataclass
+class Fit:
+    """`doubt` is why some estimates are withheld: no_infection, flat, confounded or nothing."""
+
+    peak: Point
+    converged: bool
+    estimates: dict[str, Estimate]
+    covariance: np.ndarray  # in the order of `estimates`
+    doubt: str = ""
+    w0_statistic: float = np.nan
+    w0_p_value: float = np.nan
+    region: Region | None = field(default=None, repr=False)
+
+
+def estimate(landscape: Landscape) -> Fit:
+    """Fits the free parameters. Call it with 64 bits enabled."""
+    peak, null = _peaks(landscape, landscape.starts())
+    fit = _assess(landscape, peak, null)
+    for _ in range(3):
+        highest = max(landscape.visited, key=lambda point: point.height)
+        if not highest.height > peak.height + _SAME_HEIGHT:
+            return fit
+        peak, null = _peaks(landscape, [highest])
+        fit = _assess(landscape, peak, null)
+    return _failed(landscape, peak)
+
+
+def _names(landscape: Landscape) -> list[str]:
+    known = {*landscape.free, *landscape.problem.fixed, *_DERIVED}
+    return [name for name in QUANTITIES if name in known]
+
+
+def _without_w(landscape: Landscape) -> Box:
+    return landscape.box.pinned(landscape.free.index("w"), 0.0)
+
+
+def _peaks(landscape: Landscape, starts: list[Point]) -> tuple[Point, Point | None]:
+    """The maximum, and the maximum with w = 0 if w is free."""
+    likelihood = landscape.problem.likelihood
+    is_costly = isinstance(likelihood, Steady) and likelihood.followed
+    tops = [climb(landscape, start.z, landscape.box) for start in starts[: 1 if is_costly else 2]]
+    peak = max(tops, key=lambda point: point.height)
+    if "w" not in landscape.free:
+        return peak, None
+    box = _without_w(landscape)
+    begin = max((landscape.at(box.clip(p.z)) for p in (peak, *starts[:4])), key=lambda p: p.height)
+    null = climb(landscape, begin.z, box)
+    if null.height > peak.height + _SAME_HEIGHT:
+        peak = climb(landscape, null.z, landscape.box)
+    return (null if null.height >= peak.height - 1e-7 else peak), null
+
+
+def _failed(landscape: Landscape, peak: Point) -> Fit:
+    fit = _blank(landscape, peak, "failed")
+    fit.converged = False
+    return fit
+
+
+def _blank(landscape: Landscape, peak: Point, status: str) -> Fit:
+    names, fixed = _names(landscape), landscape.problem.fixed
+    estimates = {
+        n: Estimate(fixed[n]) if n in fixed else Estimate(np.nan, status=status) for n in names
+    }
+    return Fit(peak, True, estimates, np.full((len(names), len(names)), np.nan))
+
+
+def _assess(landscape: Landscape, peak: Point, null: Point | None) -> Fit:
+    fit = _blank(landscape, peak, "unidentified")
+    if not np.isfinite(peak.height):
+        return _failed(landscape, peak)
+    if not landscape.free:
+        fit.estimates |= {name: Estimate(peak.quantity(name)) for name in _DERIVED}
+        return fit
+    if landscape.problem.likelihood.without_infection >= peak.log_likelihood - DROP:
+        fit.doubt = "no_infection"
+        return fit
+    names = [name for name in fit.estimates if name not in landscape.problem.fixed]
+    if null is not None and "b" in landscape.free and _is_flat(landscape, peak):
+        fit.doubt = "flat"
+        _add_flat_level(fit, landscape.problem.likelihood)
+        return fit
+    if not has_converged(landscape, peak, landscape.box):
+        return _failed(landscape, peak)
+    fit.region = Region(landscape, peak, landscape.box)
+    ends = fit.region.intervals(names)
+    fit.estimates |= _judge(landscape, peak, ends)
+    _withhold_if_confounded(fit)
+    if null is not None and not fit.doubt:
+        _test_w0(fit, null, extra="exponent" in landscape.free)
+    if all(fit.estimates[name].status == "estimated" for name in landscape.free):
+        fit.covariance = _covariance(landscape, peak, list(fit.estimates))
+    fit.converged = all(one.status != "failed" for one in fit.estimates.values())
+    return fit
+
+
+def _is_flat(landscape: Landscape, peak: Point) -> bool:
+    """Whether a series is no better fitted than by a constant.
+
+    The profile would not show it: the start, with infections spread independently, is steady only
+    if w = 0, so a flat series would seem to prove that w = 0.
+    """
+    likelihood = landscape.problem.likelihood
+    if not isinstance(likelihood, Transient):
+        return False
+    totals = likelihood.observed.sum(axis=0)
+    constant = likelihood.constant + xlogy(totals, totals / totals.sum()).sum()
+    gain = max(peak.log_likelihood - constant, 0)
+    return bool(chdtrc(max(len(landscape.free) - 1, 1), 2 * gain) > 1e-3)
+
+
+def _add_flat_level(fit: Fit, likelihood: Transient) -> None:
+    """The level of a flat series is a binomial proportion, seen through the test."""
+    totals = likelihood.observed.sum(axis=0)
+    best = totals[1] / totals.sum()
+
+    def spare(chance: float) -> float:
+        drop = xlogy(totals, [1 - best, best]).sum() - xlogy(totals, [1 - chance, chance]).sum()
+        return max(DROP - drop, -1e6)
+
+    ends = [edge if spare(edge) >= 0 else brentq(spare, best, edge) for edge in (0.0, 1.0)]
+    sensitivity, specificity = likelihood.accuracy
+    levels = (np.array([best, *ends]) + specificity - 1) / (sensitivity + specificity - 1)
+    value, lower, upper = np.clip(levels, 0, 1).tolist()
+    fit.estimates["f"] = Estimate(value, lower, upper, "estimated")
+
+
+def _judge(
+    landscape: Landscape, peak: Point, ends: dict[str, tuple[End, End]]
+) -> dict[str, Estimate]:
+    limits = {end.limit for pair in ends.values() for end in pair if end.limit}
+    # Where the likelihood is as high at a limit of the search, the peak's place means nothing.
+    runaway = {
+        limit
+        for limit in limits
+        if climb(landscape, peak.z, landscape.box.pinned(*limit), 1e-5).height
+        > peak.height - 10 * _SAME_HEIGHT
+    }
+
+    def judge(name: str, low: End, high: End) -> Estimate:
+        value, status = peak.quantity(name), "estimated"
+        if np.isnan([low.value, high.value]).any():
+            status = "failed"
+        elif (low.value, high.value) == RANGES[name]:
+            value, status = np.nan, "unidentified"
+        elif {low.limit, high.limit} & runaway:
+            value, status = np.nan, "unbounded"
+        elif value in RANGES[name]:
+            status = "boundary"
+        return Estimate(value, low.value, high.value, status)
+
+    return {name: judge(name, *pair) for name, pair in ends.items()}
+
+
+def _withhold_if_confounded(fit: Fit) -> None:
+    status = {name: one.status for name, one in fit.estimates.items()}
+    if status["w"] == "unidentified" and status["gamma"] in ("fixed", "estimated"):
+        fit.doubt = "confounded"
+        for name in _SPLIT:
+            if status[name] != "fixed":
+                fit.estimates[name] = Estimate(np.nan, status="unidentified")
+
+
+def _test_w0(fit: Fit, null: Point, extra: bool) -> None:
+    """Since w cannot be negative, the statistic is 0 half the time when w = 0.
+
+    A free exponent has no meaning at w = 0, so it is counted as one more degree of freedom.
+    """
+    statistic = fit.w0_statistic = max(2 * (fit.peak.log_likelihood - null.log_likelihood), 0.0)
+    tail = chdtrc(1, statistic) + (chdtrc(2, statistic) if extra else 0.0)
+    fit.w0_p_value = float(tail / 2) if statistic > 0 else 1.0
+
+
+def _covariance(landscape: Landscape, peak: Point, names: list[str]) -> np.ndarray:
+    information = landscape.information(peak)
+    if np.linalg.eigvalsh(information).min() <= 0:
+        return np.full((len(names), len(names)), np.nan)
+    slopes = peak.slopes[[QUANTITIES.index(name) for name in names]]
+    return slopes @ np.linalg.solve(information, slopes.T)

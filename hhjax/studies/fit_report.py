@@ -1,0 +1,144 @@
+"""A fit in words: its report and its warnings. Both need only the Dataset."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import xarray as xr
+
+from hhjax.text import printable
+
+_MEANINGS = {
+    "w": "rate of infecting each housemate",
+    "b": "rate of contacts outside the household",
+    "gamma": "rate of recovery",
+    "exponent": "the rate per pair is w / (n - 1)^exponent",
+    "f0": "share infected at the first time",
+    "f": "share infected in the steady state",
+    "R_star": "household outbreaks that one starts",
+    "share_home": "share of infections caught at home",
+}
+_DOUBTS = {
+    "no_infection": "The data do not show that anyone is infected: there are no positives, or no "
+    "more than false ones would explain. So no rate is estimated.",
+    "flat": "The data cannot tell w from b: the series is flat, which shows only its level f. "
+    "That takes a rise or a fall, or counts by household.",
+    "confounded": "The data cannot tell w from b: they suit w = 0 and a very large w alike. That "
+    "takes households with two or more members tested. Or hold one rate with `fixed`.",
+}
+_STATUSES = {
+    "unidentified": "The data do not determine {}: every value is within the interval.",
+    "unbounded": "There is no estimate of {}: the likelihood rises to the edge of the range that "
+    "was searched. Only one end of the interval is known.",
+}
+_POOR_FIT = 0.01
+_MOST_ROWS = 15
+
+
+def groups(dataset: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
+    """Each group's name and results. The name is empty if there is no grouping."""
+    if "group" not in dataset.dims:
+        yield "", dataset
+        return
+    for index, name in enumerate(dataset["group"].values):
+        one = dataset.isel(group=index)
+        yield str(name), one.isel(cell=one["observed"].notnull().values)
+
+
+def warnings(dataset: xr.Dataset) -> list[str]:
+    return [
+        printable(f"Group '{name}': {warning}") if name else warning
+        for name, one in groups(dataset)
+        for warning in _warnings(one)
+    ]
+
+
+def _warnings(fit: xr.Dataset) -> Iterator[str]:
+    def having(status: str) -> str:
+        return ", ".join(fit["parameter"].values[fit["status"].values == status])
+
+    if not fit["converged"]:
+        reason = (
+            ""
+            if np.isfinite(fit["log_likelihood"])
+            else " The data are impossible at every point tried."
+        )
+        yield (
+            f"The fit did not converge, so {having('failed')} cannot be trusted.{reason} "
+            "Check the fixed values and the unit of time, or fit fewer parameters."
+        )
+    elif fit["doubt"].item() in _DOUBTS:
+        yield _DOUBTS[fit["doubt"].item()]
+    else:
+        yield from (text.format(having(key)) for key, text in _STATUSES.items() if having(key))
+    if fit["deviance_p_value"] < _POOR_FIT:
+        yield (
+            f"The model fits these data poorly (p = {float(fit['deviance_p_value']):.2g}), "
+            "so the intervals are likely too narrow. Compare the observed and expected counts."
+        )
+
+
+def report(dataset: xr.Dataset) -> str:
+    lines = [str(dataset.attrs["data_summary"]), f"Rates are {dataset.attrs['rate_unit']}."]
+    for name, fit in groups(dataset):
+        lines += ["", f"Group '{name}'"] if name else []
+        lines += ["", *_estimates(fit), "", *_tests(fit), "", *_counts(fit), *_pairs(fit)]
+    return printable("\n".join(lines))
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def _estimates(fit: xr.Dataset) -> list[str]:
+    rows = [("parameter", "estimate", "95% interval", "meaning")]
+    columns = (fit[name].values for name in ("parameter", "estimate", "lower", "upper", "status"))
+    for name, value, lower, upper, status in zip(*columns, strict=True):
+        interval = f"{lower:.4g} to {upper:.4g}"
+        if status in ("fixed", "unidentified", "failed"):
+            interval = status
+        elif status != "estimated":
+            interval += " (one-sided)"
+        rows.append((name, "-" if np.isnan(value) else f"{value:.5g}", interval, _MEANINGS[name]))
+    return _aligned(rows)
+
+
+def _tests(fit: xr.Dataset) -> list[str]:
+    lines = [f"Log-likelihood: {float(fit['log_likelihood']):.4f}"]
+    if fit["w0_p_value"].notnull():
+        statistic, p = float(fit["w0_statistic"]), float(fit["w0_p_value"])
+        lines.append(f"Test of w = 0: likelihood ratio statistic {statistic:.4g}, p = {p:.2g}")
+    if fit["deviance_p_value"].notnull():
+        deviance, p = float(fit["deviance"]), float(fit["deviance_p_value"])
+        lines.append(f"Goodness of fit: deviance {deviance:.4g}, p = {p:.2g}")
+    elif fit["converged"]:
+        lines.append("Goodness of fit: no test, as the model can match any such table")
+    return lines + ["The fit did not converge."] * (not fit["converged"])
+
+
+def _counts(fit: xr.Dataset) -> list[str]:
+    table = fit[["observed", "expected"]].to_dataframe()[["observed", "expected"]]
+    if "cell_time" in fit:
+        title, times = "positives at time", fit["cell_time"].values
+        span = -(-len(times) // _MOST_ROWS)
+        blocks = [times[first : first + span] for first in range(0, len(times), span)]
+        labels = [f"{b[0]:g}" if len(b) == 1 else f"{b[0]:g} to {b[-1]:g}" for b in blocks]
+        totals = table.groupby(np.arange(len(times)) // span).sum(min_count=1)
+    else:
+        title = "households with positives"
+        totals = table.groupby(fit["cell_positive"].values).sum(min_count=1)
+        labels = [f"{count:g}" for count in totals.index]
+    return _comparison(title, labels, totals["observed"], totals["expected"])
+
+
+def _pairs(fit: xr.Dataset) -> list[str]:
+    if "pairs_observed" not in fit or not fit["pairs_observed"].any():
+        return []
+    columns = (fit[name].values for name in ("result_pair", "pairs_observed", "pairs_expected"))
+    return ["", *_comparison("consecutive results", *columns)]
+
+
+def _comparison(title: str, labels: Sequence, observed: Sequence, expected: Sequence) -> list[str]:
+    rows = zip(labels, observed, expected, strict=True)
+    body = [(str(label), f"{seen:.0f}", f"{mean:.1f}") for label, seen, mean in rows]
+    return _aligned([(title, "observed", "expected"), *body])
