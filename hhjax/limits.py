@@ -1,14 +1,18 @@
 """The largest inputs that hhjax accepts. docs/config.md lists them for users."""
 
-CONFIG_BYTES = 1_000_000
+CONFIG_BYTES = 400_000
 CONFIG_DEPTH = 16
-CONFIG_VALUES = 20_000  # after aliases are expanded
+CONFIG_VALUES = 10_000  # after aliases are expanded
 
 HOUSEHOLD_SIZE = 1_000
 HOUSEHOLDS = 1_000_000_000
 RING_PEOPLE = 100_000_000
+EXACT_MIXING_PEOPLE = 2_000_000_000
+LEAP_HOUSEHOLD_SIZE = 100
+LEAP_ATTEMPTS = 1e9  # tau * (gamma + (n - 1) w + b)
 RATE = 1e12
 TIME = 1e12
+SMALLEST = 1e-30  # of any rate or time that is not 0
 
 SIMULATED_POINTS = 100_000
 SCF_POINTS = 10_000_000
