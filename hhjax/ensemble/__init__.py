@@ -1,0 +1,1 @@
+"""Ensembles of replicas: batches over cores and devices, and their summaries."""

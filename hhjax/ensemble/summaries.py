@@ -1,0 +1,107 @@
+"""One point's estimates from its replicas' sums. Errors come from the spread between replicas."""
+
+import math
+
+import numpy as np
+from scipy.special import gammaincinv
+
+from hhjax.engines import Point
+from hhjax.ensemble.loop import SLACK
+from hhjax.ensemble.task import Protocol
+from hhjax.workspace import Arrays
+
+FEWEST_RESTARTS = 10  # for a lifetime; with fewer there is only a bound
+
+
+def samples_in_window(replicas: Arrays, protocol: Protocol) -> np.ndarray:
+    return np.maximum(replicas["samples_alive"] - protocol.window[0], 0).astype(np.float64)
+
+
+def window_totals(replicas: Arrays, samples: np.ndarray) -> np.ndarray:
+    return replicas["origin"] * samples + replicas["total"]
+
+
+def _error(residuals: np.ndarray, weights: np.ndarray) -> float:
+    """Of a ratio of sums, from each replica's first-order effect on its numerator."""
+    count = np.count_nonzero(weights)
+    if count < 2:
+        return math.nan
+    return math.sqrt(count / (count - 1) * (residuals**2).sum()) / weights.sum()
+
+
+def _deviation(name: str, variance: float, error: float) -> dict[str, float]:
+    sigma = math.sqrt(max(variance, 0))
+    return {name: sigma, f"{name}_se": error / (2 * sigma) if sigma else error}
+
+
+def _levels(replicas: Arrays, point: Point, samples: np.ndarray) -> dict[str, float]:
+    if not (count := samples.sum()):
+        names = "f", "sigma_total", "sigma_household"
+        return {name + suffix: math.nan for name in names for suffix in ("", "_se")}
+    m, people = point.m, point.n * point.m
+    mean = window_totals(replicas, samples).sum() / count
+    shift = replicas["origin"] - mean
+    excess = replicas["total"] + shift * samples
+    squares = replicas["total_squared"] + shift * (2 * replicas["total"] + shift * samples)
+    variance = squares.sum() / count
+    moments = replicas["household_squares"] / m
+    moment = moments.sum() / count
+    effects = moments - moment * samples - 2 * mean * excess / m**2
+    return (
+        {"f": mean / people, "f_se": _error(excess, samples) / people}
+        | _deviation("sigma_total", variance, _error(squares - variance * samples, samples))
+        | _deviation("sigma_household", moment - (mean / m) ** 2, _error(effects, samples))
+    )
+
+
+def _drift(
+    replicas: Arrays, point: Point, protocol: Protocol, samples: np.ndarray
+) -> dict[str, float]:
+    """The level in the window's later half, less that in its earlier half."""
+    first, middle, _ = protocol.window
+    early = np.minimum(samples, middle - first)
+    late = samples - early
+    if np.count_nonzero(late) < 2 or not early.any():
+        return {"f_drift": math.nan, "f_drift_se": math.nan}
+    early_totals = replicas["origin"] * early + replicas["total_early"]
+    late_totals = window_totals(replicas, samples) - early_totals
+    before, after = early_totals.sum() / early.sum(), late_totals.sum() / late.sum()
+    effects = (late_totals - after * late) / late.sum() - (
+        early_totals - before * early
+    ) / early.sum()
+    people = point.n * point.m
+    error = _error(effects * samples.sum(), samples)
+    return {"f_drift": (after - before) / people, "f_drift_se": error / people}
+
+
+def _lifetime(restarts: np.ndarray, point: Point, protocol: Protocol) -> dict[str, float]:
+    """The time that replicas ran after `burn_in`, over the number of times that they died."""
+    start, end = protocol.burn_in, protocol.t_max
+    if point.tau:
+        start, end = (point.tau * math.floor(t * SLACK / point.tau) for t in (start, end))
+    exposure, deaths = restarts.size * (end - start), int(restarts.sum())
+    if deaths < FEWEST_RESTARTS:
+        bound = exposure / gammaincinv(deaths + 1, 0.95)  # Poisson, one-sided
+        return {"lifetime": math.nan, "lifetime_se": math.nan, "lifetime_lower_bound": bound}
+    relative = _error(restarts - restarts.mean(), np.ones(restarts.size)) / restarts.mean()
+    lifetime = exposure / deaths
+    return {
+        "lifetime": lifetime,
+        "lifetime_se": relative * lifetime,
+        "lifetime_lower_bound": math.nan,
+    }
+
+
+def summarize(replicas: Arrays, point: Point, protocol: Protocol) -> dict[str, float | np.ndarray]:
+    samples = samples_in_window(replicas, protocol)
+    found = _levels(replicas, point, samples) | _drift(replicas, point, protocol, samples)
+    if protocol.quasi_stationary:
+        return {**found, **_lifetime(replicas["restarts"], point, protocol)}
+    dead_from = np.bincount(replicas["samples_alive"], minlength=len(protocol.times) + 1)
+    alive = float(np.isnan(replicas["extinction_time"]).mean())
+    return {
+        **found,
+        "survival": (samples.size - dead_from.cumsum()[:-1]) / samples.size,
+        "final_survival": alive,
+        "final_survival_se": math.sqrt(alive * (1 - alive) / samples.size),
+    }

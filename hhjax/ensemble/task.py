@@ -1,0 +1,70 @@
+"""What is to be simulated, and what comes back."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hhjax.engines import Engine, Point, engine_for
+from hhjax.engines.initial import Initial
+from hhjax.engines.streams import Stream, replica_streams
+
+
+class Recording(NamedTuple):
+    infected: bool = True
+    households: bool = False
+    covariance: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Protocol:
+    """How replicas start and are observed. It is the same at every point of a sweep."""
+
+    seed: int
+    times: np.ndarray
+    t_max: float
+    burn_in: float = 0.0
+    initial: Initial = Initial()  # noqa: RUF009 (it is immutable)
+    recording: Recording = Recording()  # noqa: RUF009
+    quasi_stationary: bool = False
+
+    @property
+    def window(self) -> tuple[int, int, int]:
+        """The first sample that summaries use, the first of their later half, and the end."""
+        first, end = int(np.searchsorted(self.times, self.burn_in)), len(self.times)
+        return first, (first + end) // 2, end
+
+    def seconds(self, point: Point) -> float:
+        """The estimated cost of one replica on one core."""
+        engine = engine_for(point)
+        rows = engine.census_shape[0]
+        snapshots = self.recording.households + 4 * self.recording.covariance
+        per_sample = 2e-7 + 3e-9 * rows * snapshots
+        extra = 1e-6 + 1e-8 * rows + 3e-3 * self.quasi_stationary
+        return engine.seconds(point) * self.t_max + per_sample * len(self.times) + extra
+
+    def result_bytes(self, engine: Engine) -> int:
+        """The size of one replica's arrays."""
+        per_sample = np.dtype(engine.total_type).itemsize * self.recording.infected
+        per_sample += 2 * engine.m * self.recording.households
+        return 80 + per_sample * len(self.times) + 4 * engine.m * self.recording.covariance
+
+
+class Task(NamedTuple):
+    """Some replicas of one point. Its arrays, with a row for each, are saved under its name."""
+
+    name: str
+    point: Point
+    first: int
+    stop: int
+
+    @property
+    def size(self) -> int:
+        return self.stop - self.first
+
+    def streams(self, seed: int) -> Stream:
+        n, m, L, w, b, gamma, method, tau = self.point
+        # Adding 0.0 makes an integer a float, and -0.0 plain 0.
+        rates = [(rate + 0.0).hex() for rate in (w, b, gamma, tau or 0)]
+        identity = " ".join(map(str, (seed, method, n, m, L, *rates)))
+        return replica_streams(identity, np.arange(self.first, self.stop))
