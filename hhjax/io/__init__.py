@@ -1,0 +1,1 @@
+"""Configs, data tables and archives."""
