@@ -9,7 +9,14 @@ from matplotlib.figure import Figure
 from hhjax.text import printable
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart, without its faint yellow.
-BLUE, RED, GREEN, PINK, ORANGE, SKY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
+BLUE, RED, GREEN, PINK, ORANGE, SKY = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+)
 BLACK, GREY = "#000000", "#888888"
 _COLOURS = (BLUE, RED, GREEN, PINK, ORANGE, SKY, BLACK, GREY)
 _MARKERS = "os^Dv<>"

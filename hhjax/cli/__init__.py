@@ -1,0 +1,57 @@
+"""The `hhjax` command. Each command imports what it needs itself, so that `--help` is instant."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+import hhjax
+from hhjax.cli import cluster, fit, results, running, starting
+from hhjax.cli.common import tell
+from hhjax.errors import InputError, RunError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _command in (
+    starting.init,
+    running.run,
+    results.show,
+    results.plot,
+    running.scf,
+    fit.fit,
+    cluster.submit,
+    cluster.status,
+    cluster.merge,
+    starting.schema,
+):
+    app.command()(_command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"hhjax {hhjax.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Stochastic SIS epidemics in households on a ring. Start with `hhjax init`."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    # hhjax gives each core its own thread, and BLAS's idle threads would spin against them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(arguments, prog_name="hhjax")
+    except (InputError, RunError) as error:
+        tell(f"error: {error}")
+        sys.exit(2 if isinstance(error, InputError) else 1)

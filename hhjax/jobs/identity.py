@@ -1,0 +1,77 @@
+"""What must be the same for two pieces of work to belong to one run."""
+
+import hashlib
+import platform
+from collections.abc import Iterator
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+import jax
+
+import hhjax
+from hhjax.io.document import parse
+from hhjax.studies.base import Study
+
+
+def current_device() -> str:
+    device = jax.local_devices()[0]
+    return f"cpu ({platform.machine()})" if device.platform == "cpu" else device.device_kind
+
+
+def _flat(data: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+    if isinstance(data, dict):
+        for name, value in data.items():
+            yield from _flat(value, f"{key}.{name}" if key else name)
+    else:
+        yield key, data
+
+
+def config_differences(theirs: str, ours: str) -> list[str]:
+    if theirs == ours:
+        return []
+    old, new = (dict(_flat(parse(text, "a stored config").data)) for text in (theirs, ours))
+    changed = [
+        f"{key} is {old.get(key, 'absent')!s:.60} there and {new.get(key, 'absent')!s:.60} here"
+        for key in old | new
+        if old.get(key) != new.get(key)
+    ]
+    return changed[:5] or ["the cases or members are in another order"]
+
+
+class Identity(NamedTuple):
+    """Its fields become attributes of the archive."""
+
+    config: str
+    input_digest: str
+    hhjax_version: str
+    jax_version: str
+    device: str  # empty until some process computes
+
+    @classmethod
+    def of(cls, study: Study, device: str = "") -> "Identity":
+        runtime = version("jaxlib")
+        jax_version = jax.__version__ + (
+            f" (jaxlib {runtime})" if runtime != jax.__version__ else ""
+        )
+        return cls(study.config_text, study.digest, hhjax.__version__, jax_version, device)
+
+    @property
+    def stamp(self) -> "Identity":
+        """A short form, for each part to carry."""
+        return self._replace(config=f"sha256: {hashlib.sha256(self.config.encode()).hexdigest()}")
+
+    def input_differences(self, config: str, input_digest: str) -> list[str]:
+        has_new_data = input_digest != self.input_digest
+        return config_differences(config, self.config) or ["the data differ"] * has_new_data
+
+    def differences(self, other: "Identity") -> list[str]:
+        """How `other` differs from this, in words."""
+        labels = {"hhjax_version": "hhjax", "jax_version": "JAX", "device": "the device"}
+        pairs = {
+            label: (getattr(other, name), getattr(self, name)) for name, label in labels.items()
+        }
+        return self.input_differences(other.config, other.input_digest) + [
+            f"{label} is {theirs} there and {ours} here"
+            for label, (theirs, ours) in pairs.items()
+            if theirs and ours and theirs != ours
+        ]

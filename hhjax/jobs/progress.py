@@ -1,0 +1,71 @@
+"""Progress and time left, on standard error: a bar on a terminal, and plain lines in a log."""
+
+import contextlib
+import sys
+import threading
+import time
+from collections import deque
+from collections.abc import Iterator
+
+from hhjax.workspace import Workspace
+
+_QUIET_SECONDS = 2.0  # shorter work shows nothing
+_FIRST_LINE_SECONDS = 10.0  # the gap between lines then doubles
+_LONGEST_GAP = 600.0
+
+
+def duration(seconds: float) -> str:
+    for size, name in ((86400, "days"), (3600, "h"), (60, "min")):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.3g} {name}"
+    return f"{max(seconds, 1):.0f} s"
+
+
+def _readings(
+    workspace: Workspace, total: float, over: threading.Event
+) -> Iterator[tuple[float, str]]:
+    """The share done and the time left. The pace is the last minutes', so start-up drops out."""
+    recent: deque[tuple[float, float]] = deque(maxlen=1200)
+    over.wait(_QUIET_SECONDS)
+    while not over.wait(0.25):
+        now, done = time.monotonic(), min(workspace.seconds_done / max(total, 1e-30), 0.99)
+        if done:
+            recent.append((now, done))
+        then, before = recent[0] if recent else (now, done)
+        pace = (done - before) / (now - then) if done > before else 0
+        yield done, f"about {duration((1 - done) / pace)} left" if pace else "working"
+
+
+def _show_bar(readings: Iterator[tuple[float, str]]) -> None:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn
+
+    columns = BarColumn(), TaskProgressColumn(), "{task.description}"
+    bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+    task = bar.add_task("", total=1)
+    with contextlib.ExitStack() as shown:
+        for done, left in readings:
+            bar.update(task, completed=done, description=left)
+            if not bar.live.is_started:
+                shown.enter_context(bar)
+
+
+def _show_lines(readings: Iterator[tuple[float, str]]) -> None:
+    gap, last = _FIRST_LINE_SECONDS, time.monotonic()
+    for done, left in readings:
+        if time.monotonic() - last >= gap:
+            print(f"{done:.0%} done, {left}", file=sys.stderr, flush=True)
+            gap, last = min(2 * gap, _LONGEST_GAP), time.monotonic()
+
+
+@contextlib.contextmanager
+def showing_progress(workspace: Workspace, total: float) -> Iterator[None]:
+    over = threading.Event()
+    show = _show_bar if sys.stderr.isatty() else _show_lines
+    thread = threading.Thread(target=show, args=[_readings(workspace, total, over)], daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        over.set()
+        thread.join()

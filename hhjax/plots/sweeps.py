@@ -1,0 +1,69 @@
+"""An estimate with its error bars against one swept parameter, with a line for each of the rest."""
+
+from itertools import islice
+from typing import Any
+
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from hhjax.io.summary import series, sweep_dims
+from hhjax.plots.style import BLACK, literal, series_styles
+
+MOST_LINES = 8
+AXIS_LABELS = {
+    "case": "case",
+    "n": "household size, n",
+    "w": "rate within households, w",
+    "b": "rate between households, b",
+    "gamma": "recovery rate, gamma",
+    "m": "number of households, m",
+    "L": "range, L",
+    "tau": "step, tau",
+}
+
+Styled = list[tuple[xr.Dataset, dict[str, Any]]]
+
+
+def styled_series(
+    dataset: xr.Dataset, along: str | None
+) -> list[tuple[str, xr.Dataset, dict[str, Any]]]:
+    lines = list(islice(series(dataset, along), MOST_LINES))
+    styles = series_styles(len(lines))
+    return [
+        (literal(label), line, style) for (label, line), style in zip(lines, styles, strict=True)
+    ]
+
+
+def against(
+    panel: Axes, dataset: xr.Dataset, along: str, name: str, label: str, theory: str | None = None
+) -> Styled:
+    """Returns the lines that were drawn. `theory` names a variable to draw dashed beside each."""
+    drawn = []
+    for title, line, style in styled_series(dataset, along):
+        x = [literal(v) for v in line[along].values] if along == "case" else line[along].values
+        points = style | {"linestyle": "", "ms": 4, "capsize": 2, "label": title or "simulated"}
+        panel.errorbar(x, line[name].values, line[f"{name}_se"].values, **points)
+        if theory:
+            is_alone = along == "case" or len(x) == 1
+            dashes = {"ls": "", "marker": "_", "ms": 18} if is_alone else {"ls": "--", "lw": 1}
+            panel.plot(x, line[theory].values, color=style["color"], **dashes)
+        drawn.append((line, style))
+    values = dataset[along].values
+    if along not in ("case", "tau") and 0 < 20 * values.min() <= values.max():
+        panel.set_xscale("log")
+    panel.set(xlabel=AXIS_LABELS[along], ylabel=label)
+    lines = dataset[name].size // values.size if sweep_dims(dataset) else 1
+    if lines > MOST_LINES:
+        panel.set_title(f"the first {MOST_LINES} of {lines} series", fontsize="medium")
+    return drawn
+
+
+def legend(panel: Axes, keys: dict[str, dict[str, Any]] | None = None) -> None:
+    """The labelled series, then a black key for each kind of line that they share."""
+    handles, labels = panel.get_legend_handles_labels()
+    for label, style in (keys or {}).items():
+        handles.append(Line2D([], [], color=BLACK, lw=1, **style))
+        labels.append(label)
+    if handles:
+        panel.legend(handles, labels, frameon=False, fontsize="small")

@@ -1,0 +1,105 @@
+"""The contract of a study: what its work units are, and how they reduce to a result."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from itertools import islice
+from typing import Any, ClassVar, NamedTuple
+
+import pandas as pd
+import xarray as xr
+
+from hhjax.errors import SettingError
+from hhjax.io.archive import Result
+from hhjax.io.config import PARAMETERS, Config
+from hhjax.io.document import dump
+from hhjax.io.summary import MOST_ROWS, summary_table, table_text
+from hhjax.workspace import Arrays, Workspace
+
+Load = Callable[[str], Arrays]
+
+
+class Unit(NamedTuple):
+    name: str  # letters, digits and hyphens: it names a file
+    seconds: float  # estimated for one core, by a formula that is the same on every machine
+
+
+class Footprint(NamedTuple):
+    """Estimated bytes."""
+
+    memory: float  # the least that the work needs
+    archive: float  # uncompressed
+
+
+class Study(ABC):
+    """One validated config. The constructor does every check, and none of the work.
+
+    `jobs` calls `compute` and `reduce` with 64-bit JAX switched on, perhaps in different
+    processes, so they share nothing but the saved arrays.
+    """
+
+    keys: ClassVar[frozenset[str]]  # the sections, or dotted keys, that have an effect here
+    columns: ClassVar[tuple[str, ...]] = ()  # the variables that `report` tabulates
+
+    resolved: dict[str, Any]  # the config with its defaults filled in, and without `cluster`
+    units: Sequence[Unit]
+    points: int
+    digest: str = ""  # of any input besides the config; with `resolved`, it identifies the run
+
+    @abstractmethod
+    def __init__(self, config: Config) -> None: ...
+
+    @abstractmethod
+    def compute(self, units: Sequence[Unit], workspace: Workspace) -> None:
+        """Save each unit's arrays under its name, and credit its seconds.
+
+        Long work calls `workspace.raise_if_stopped` often, and may save checkpoints under names
+        that start with its unit's name and a dot.
+        """
+
+    @abstractmethod
+    def reduce(self, load: Load) -> Result:
+        """Join the saved arrays of all units."""
+
+    @classmethod
+    def refuse_idle_keys(cls, config: Config) -> None:
+        for section, given in config.given().items():
+            if section in ("study", "cluster") or section in cls.keys:
+                continue
+            keys = {f"{section}.{name}": f"{section}.{name}" for name in given}
+            if section == "cases" and any(key.startswith("model") for key in cls.keys):
+                keys = {
+                    f"cases.{case}.{name}": f"{PARAMETERS[name]}.{name}"
+                    for case, values in given.items()
+                    for name in values
+                }
+            for written, key in keys.items():
+                if key not in cls.keys and key.partition(".")[0] not in cls.keys:
+                    takes = ", ".join(sorted(cls.keys))
+                    problem = f"has no effect in `study: {config.study}`, which takes {takes}."
+                    raise SettingError(written, f"{problem} Remove it.")
+
+    @cached_property
+    def config_text(self) -> str:
+        """`resolved` as YAML. Configs that mean the same give the same text."""
+        return dump(Config.model_validate(self.resolved).given())
+
+    def footprint(self) -> Footprint:
+        return Footprint(memory=0, archive=0)
+
+    @classmethod
+    def table(cls, dataset: xr.Dataset) -> pd.DataFrame:
+        """The rows that `hhjax show --csv` prints."""
+        return summary_table(dataset)
+
+    @classmethod
+    def report(cls, dataset: xr.Dataset) -> str:
+        """The text that `hhjax run` and `hhjax show` print."""
+        found = islice(cls.findings(dataset), MOST_ROWS)
+        lines = [f"{label}: {finding}" if label else finding for label, finding in found]
+        return "\n\n".join(filter(None, (table_text(dataset, cls.columns), "\n".join(lines))))
+
+    @classmethod
+    def findings(cls, dataset: xr.Dataset) -> Iterator[tuple[str, str]]:
+        """The conclusions under the table, each with the part of the sweep that it is about."""
+        return iter(())

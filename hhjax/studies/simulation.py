@@ -1,0 +1,139 @@
+"""From a config to the points, the protocol and the tasks that the ensemble driver takes."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from hhjax import limits
+from hhjax.engines import Point, engine_for
+from hhjax.engines.initial import Initial
+from hhjax.ensemble.task import Protocol, Recording, Task
+from hhjax.errors import SettingError
+from hhjax.io.config import Config
+from hhjax.io.grid import Grid
+from hhjax.io.times import Times
+from hhjax.model import Ring, pair_rate
+
+_UNIT_SECONDS = 60
+_UNIT_BYTES = 2**25
+_FEWEST_UNITS = 16  # so that a small run still spreads over cores
+_MOST_TICKS = 1e15  # moves in one replica; beyond it a float64 clock would stall
+
+
+def refuse_theory_only(config: Config) -> None:
+    for name in ("sizes", "members"):
+        if getattr(config.model, name) is not None:
+            raise SettingError(
+                f"model.{name}",
+                "the simulators take households of one size and one type. Give n, or use "
+                "`study: scf`.",
+            )
+    for name in ("w", "b", "gamma"):
+        if isinstance(rate := config.parameter(name), dict) and "start" not in rate:
+            raise SettingError(
+                f"model.{name}", "takes a number, a list or {start, stop, num} here."
+            )
+
+
+def required_seed(config: Config) -> int:
+    if config.simulation.seed is None:
+        raise SettingError("simulation.seed", "is missing. Give any whole number, such as 1.")
+    return config.simulation.seed
+
+
+def _settle_tau(config: Config, grid: Grid) -> None:
+    method = config.simulation.method
+    if method == "exact" and "tau" in grid.values:
+        with grid.checking(0):
+            raise SettingError("simulation.tau", "`method: exact` has no step. Remove tau.")
+    if method == "sequential" and "tau" not in grid.values:
+        raise SettingError(
+            "simulation.tau", "is missing, and `method: sequential` needs it. Add it."
+        )
+    if method == "tau_leap" and "tau" not in grid.values:
+        grid.values["tau"] = 0.25 / np.maximum(grid.values["gamma"], grid.values["b"])
+
+
+def _initial(config: Config) -> Initial:
+    fraction, count = config.initial.fraction, config.initial.count
+    if fraction is not None and count is not None:
+        raise SettingError("initial.count", "cannot go with fraction. Keep one of the two.")
+    return Initial() if fraction is None and count is None else Initial(fraction, count)
+
+
+def build_protocol(
+    config: Config, times: Times, quasi_stationary: bool, covariance: bool
+) -> Protocol:
+    given, initial = config.simulation, _initial(config)
+    burn_in = times.t_max / 2 if given.burn_in is None else given.burn_in
+    if burn_in > times.t_max:
+        problem = f"{burn_in:g} is past t_max = {times.t_max:g}. Lower burn_in, or raise t_max."
+        raise SettingError("simulation.burn_in", problem)
+    if quasi_stationary and given.method == "sequential":
+        problem = "needs `method: exact` or `tau_leap`. Change the method, or set it to false."
+        raise SettingError("simulation.quasi_stationary", problem)
+    if quasi_stationary and not initial.amount:
+        key = "initial.fraction" if initial.count is None else "initial.count"
+        raise SettingError(
+            key, "quasi-stationary sampling needs someone infected. Raise it above 0."
+        )
+    recording = Recording("infected" in given.record, "households" in given.record, covariance)
+    seed = required_seed(config)
+    return Protocol(seed, times.samples, times.t_max, burn_in, initial, recording, quasi_stationary)
+
+
+def _check_point(point: Point, protocol: Protocol) -> None:
+    Ring(point.m, point.L)
+    engine_for(point).check(point)
+    people = point.n * point.m
+    if point.L == "all" and protocol.recording.households:
+        raise SettingError(
+            "simulation.record",
+            "random mixing has no positions, so it cannot record households. Use a numeric L; "
+            "for odd m, L = (m - 1) / 2 is the same model.",
+        )
+    if (protocol.initial.count or 0) > people:
+        raise SettingError(
+            "initial.count", f"is more than the n * m = {people:,} people. Lower it."
+        )
+    pace = 1 / point.tau if point.tau else point.activity
+    if protocol.t_max * pace * (1 if point.method == "tau_leap" else people) > _MOST_TICKS:
+        problem = f"one replica could take over {_MOST_TICKS:g} moves. Lower t_max or the rates."
+        raise SettingError("simulation.t_max", problem)
+
+
+def build_points(config: Config, grid: Grid, protocol: Protocol) -> list[Point]:
+    _settle_tau(config, grid)
+    points = []
+    for index, row in enumerate(grid.rows()):
+        row["w"] = pair_rate(row["w"], row["n"], config.model.exponent)
+        points.append(Point(**row, method=config.simulation.method))
+        with grid.checking(index):
+            _check_point(points[-1], protocol)
+    return points
+
+
+def cut_into_tasks(points: Sequence[Point], replicas: int, protocol: Protocol) -> list[list[Task]]:
+    """Each point's tasks. The cut depends on the config alone, never on the machine."""
+    sizes = []
+    for point in points:
+        size = min(
+            replicas * len(points) / _FEWEST_UNITS,
+            _UNIT_SECONDS / protocol.seconds(point),
+            _UNIT_BYTES / protocol.result_bytes(engine_for(point)),
+        )
+        sizes.append(1 << int(math.log2(max(size, 1))))
+    if sum(-(-replicas // size) for size in sizes) > limits.UNITS:
+        raise SettingError(
+            "simulation.replicas",
+            f"the run would have over {limits.UNITS:,} work units of up to a minute or 32 MB each. "
+            "Lower replicas, or split the sweep among several configs.",
+        )
+    return [
+        [
+            Task(f"p{index}-r{first}", point, first, min(first + size, replicas))
+            for first in range(0, replicas, size)
+        ]
+        for index, (point, size) in enumerate(zip(points, sizes, strict=True))
+    ]

@@ -1,0 +1,107 @@
+"""The long name of each archive variable, and a Dataset built from values at each point."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hhjax.io.grid import Grid
+
+LONG_NAMES = {
+    "case": "named set of parameter values",
+    "n": "people in each household",
+    "w": "infection rate within a household",
+    "b": "infection rate between households",
+    "gamma": "recovery rate",
+    "m": "number of households",
+    "L": "households reached on either side",
+    "tau": "step",
+    "replica": "replica index",
+    "time": "time",
+    "household": "position on the ring",
+    "distance": "distance between two households",
+    "k": "number infected in a household",
+    "member": "type of household member",
+    "infected": "number of people infected",
+    "households": "number infected in each household",
+    "extinction_time": "time of extinction, or NaN for a survivor",
+    "events": "infections plus recoveries up to t_max",
+    "survival": "share of replicas alive",
+    "final_survival": "share of replicas alive at t_max",
+    "f": "share of people infected",
+    "f_drift": "f in the later half of the window less f in the earlier half",
+    "f_extrapolated": "f extrapolated to tau = 0",
+    "sigma_total": "standard deviation of the number infected",
+    "sigma_household": "standard deviation of a household's count",
+    "f_scf": "f in the self-consistent field",
+    "sigma_household_scf": "sigma_household in the self-consistent field",
+    "sigma_total_scf": "sigma_household_scf times the square root of m",
+    "sigma_total_lna": "sigma_total in the linear-noise approximation",
+    "lifetime": "mean time to extinction from the quasi-stationary state",
+    "lifetime_lower_bound": "95% lower bound on a lifetime too long to measure",
+    "b_c": "threshold of b",
+    "reproduction_number": "household reproduction number R*",
+    "household_distribution": "share of households with k infected",
+    "growth_rate": "early exponential growth rate",
+    "lna_variance_per_household": "variance of the number infected, over m, in the LNA",
+    "f_trajectory": "share of people infected over time",
+    "f_member": "share of each type infected",
+    "f_exact": "quasi-stationary f from the master equation",
+    "sigma_total_exact": "quasi-stationary sigma_total from the master equation",
+    "lifetime_exact": "lifetime from the master equation",
+    "f_limit": "f for infinite m",
+    "f_shift": "coefficient of 1 / m in f",
+    "f_fit_from": "smallest m in the fit of f",
+    "lifetime_exponent": "growth of the log lifetime with m",
+    "lifetime_fit_from": "smallest m in the fit of the log lifetime",
+    "covariance": "covariance of two households' counts",
+    "correlation_length": "decay length of the covariance, in households",
+    "L_c": "smallest L with at least half of the replicas alive at t_max",
+    "L_scf": "smallest L with f within 10% of f_scf",
+    "L_c_infinite": "smallest L with b_c below b",
+    "b_c_scf": "threshold of b in the self-consistent field",
+    "b_c_systematic": "part of b_c_se that allows for the finite time",
+    "search_m": "households in the last stage of the search",
+    "delta": "exponent of the decay of f at the threshold",
+    "beta_over_nu": "exponent of the fall of f with m at the threshold",
+    "z": "exponent of the growth of the lifetime with m at the threshold",
+    "side": "b just below, at or just above the threshold",
+    "decay_b": "b of each decay curve",
+    "decay_time": "time of each step of the decay curves",
+    "decay_f": "share of people infected, from everyone at first",
+    "scaling_m": "households in each ring of the scaling series",
+    "scaling_f": "share of people infected until extinction, at the threshold",
+    "scaling_time": "mean time to extinction from everyone infected, at the threshold",
+}
+_DERIVED = {
+    "_se": "standard error of",
+    "_low": "least value that the grid and errors allow for",
+    "_high": "greatest value that the grid and errors allow for",
+}
+
+
+def long_name(name: str) -> str:
+    stem, underscore, suffix = name.rpartition("_")
+    return LONG_NAMES.get(name) or f"{_DERIVED[underscore + suffix]} {stem}"
+
+
+def labelled(dataset: xr.Dataset, warnings: Sequence[str] = ()) -> xr.Dataset:
+    for name, variable in dataset.variables.items():
+        variable.attrs = {"long_name": long_name(str(name))}
+    return dataset.assign_attrs(warnings="\n".join(warnings))
+
+
+def on_grid(
+    grid: Grid, points: Sequence[Mapping[str, Any]], inner: Mapping[str, tuple[str, ...]]
+) -> xr.Dataset:
+    """`inner` names the dimensions of values that are arrays. Short arrays are padded with NaN."""
+    variables = {}
+    for name in points[0]:
+        shape = tuple(map(max, zip(*(np.shape(point[name]) for point in points), strict=True)))
+        values = np.full((len(points), *shape), np.nan)
+        for index, point in enumerate(points):
+            values[index, *map(slice, np.shape(point[name]))] = point[name]
+        dims = *grid.dims, *inner.get(name.removesuffix("_se"), ())
+        variables[name] = dims, values.reshape(grid.shape + shape)
+    return xr.Dataset(variables, grid.coordinates())
