@@ -130,8 +130,15 @@ def _is_flat(landscape: Landscape, peak: Point) -> bool:
         return False
     totals = likelihood.observed.sum(axis=0)
     constant = likelihood.constant + xlogy(totals, totals / totals.sum()).sum()
-    gain = max(peak.log_likelihood - constant, 0)
-    return bool(chdtrc(max(len(landscape.free) - 1, 1), 2 * gain) > 1e-3)
+    tested = likelihood.observed.sum(axis=1, keepdims=True)
+    perfect = (
+        likelihood.constant + xlogy(likelihood.observed, likelihood.observed / tested.clip(1)).sum()
+    )
+    # A finite population wanders by more than sampling error, and that is no trend.
+    freedom = max(np.count_nonzero(tested) - len(landscape.free), 1)
+    scatter = max(2 * (perfect - peak.log_likelihood) / freedom, 1)
+    statistic = 2 * max(peak.log_likelihood - constant, 0) / scatter
+    return bool(chdtrc(max(len(landscape.free) - 1, 1), statistic) > 1e-3)
 
 
 def _add_flat_level(fit: Fit, likelihood: Transient) -> None:

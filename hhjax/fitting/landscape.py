@@ -206,6 +206,9 @@ def _evaluate(
         # Infections balance recoveries, gamma f, and b f (1 - f) of them come from outside. Below
         # threshold, one case from outside starts a household outbreak of gamma / b_c cases.
         share_home = 1 - jnp.where(f > 0, rates.b * (1 - f), b_c) / rates.gamma
+        share_home -= jax.lax.stop_gradient(
+            jnp.where(share_home < 1e-12, share_home, 0)
+        )  # rounding
         values = jnp.stack([height, log_likelihood, *rates, f, rates.b / b_c, share_home])
         return values, (values, chances)
 

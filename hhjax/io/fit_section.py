@@ -1,5 +1,6 @@
 """The `fit:` section of a config."""
 
+import re
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
@@ -77,6 +78,11 @@ class FitSection(BaseModel):
         if any(isinstance(one, bool) for one in values):
             raise ValueError("give a number, not true or false")
         return value
+
+    @field_validator("date_order", mode="before")
+    @classmethod
+    def _any_spelling(cls, value: Any) -> Any:
+        return re.sub("[- ]", "_", value.strip().lower()) if isinstance(value, str) else value
 
     @field_validator("fixed")
     @classmethod

@@ -61,7 +61,6 @@ class Fit(Study):
         dataset.attrs = {
             "data_kind": self.reading.kind,
             "data_summary": _summary(self.reading),
-            "data_digest": self.digest,
             "rate_unit": self._rate_unit(),
             "warnings": "\n".join([*self.reading.warnings, *fit_report.warnings(dataset)]),
         }

@@ -1,0 +1,70 @@
+"""`hhjax fit`."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from hhjax.cli.common import Force, Output, output_path
+from hhjax.cli.running import execute
+from hhjax.errors import InputError
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text)
+
+
+def _pairs(flag: str, example: str, assignments: Iterable[str]) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for assignment in assignments:
+        name, _, value = (part.strip() for part in assignment.partition("="))
+        if not name or not value:
+            raise InputError(f"{flag} {assignment}: write it as in `{flag} {example}`.")
+        if name in pairs:
+            raise InputError(f"{flag} {assignment}: {name} is given twice. Keep one.")
+        pairs[name] = value
+    return pairs
+
+
+def fit(
+    data: Annotated[Path, typer.Argument(metavar="DATA", help="A CSV, TSV or xlsx file.")],
+    output: Output = None,
+    gamma: Annotated[str | None, _option("RATE", "The recovery rate, if it is known.")] = None,
+    sensitivity: Annotated[str | None, _option("CHANCE", "Of the test; 1 by default.")] = None,
+    specificity: Annotated[str | None, _option("CHANCE", "Of the test; 1 by default.")] = None,
+    column: Annotated[
+        list[str] | None, _option("ROLE=HEADER", "A column under another header. Repeatable.")
+    ] = None,
+    fixed: Annotated[
+        list[str] | None, _option("NAME=VALUE", "Hold a parameter. Repeatable.")
+    ] = None,
+    free: Annotated[
+        list[str] | None, _option("NAME", "Also fit exponent or gamma. Repeatable.")
+    ] = None,
+    group_by: Annotated[
+        str | None, _option("HEADER", "Fit each value of this column apart.")
+    ] = None,
+    size: Annotated[str | None, _option("INTEGER", "The household size, for a series.")] = None,
+    date_order: Annotated[
+        str | None, _option("day_first|month_first", "How to read a date such as 11/04/2018.")
+    ] = None,
+    force: Force = False,
+) -> None:
+    """Fit the rates to a survey, to people's test results, or to prevalence over time."""
+    held = [*([] if gamma is None else [f"gamma={gamma}"]), *(fixed or ())]
+    section = {
+        "data": str(data),
+        "columns": _pairs("--column", "household=hid", column or ()),
+        "fixed": _pairs("--fixed", "w=0.1", held),
+        "free": free,
+        "group_by": group_by,
+        "sensitivity": sensitivity,
+        "specificity": specificity,
+        "size": size,
+        "date_order": date_order,
+    }
+    from hhjax.studies import plan
+
+    study = plan({"study": "fit", "fit": section})[1]
+    execute(study, output_path(data, output), force=force)
