@@ -122,3 +122,10 @@ def test_gradients_below_and_above_threshold(build):
     for point in np.array([[0.4, 0.05, 0.9], [0.4, 1.5, 0.7]]):
         expected = [(both(point + h)[0] - both(point - h)[0]) / 2e-6 for h in 1e-6 * np.eye(3)]
         assert_allclose(both(point)[1], expected, rtol=1e-6)
+
+
+def test_noise_that_rounding_would_spoil_is_nan():
+    b = np.array([[0.1, 0.5], [0.2, 1.5]])
+    model = family(b=b * float(scf.threshold(family(b=b))) * (1 + 1e-13))
+    assert scf.endemic_level(model) > 0
+    assert np.isnan(scf.lna_variance_per_household(model))

@@ -64,7 +64,7 @@ def _lyapunov(system: _System, slowest: Array) -> Array:
         )
 
     zero = jnp.zeros_like(fastest)
-    start = (fastest, system.total, zero, zero, False, jnp.int32(0))
+    start = (fastest, system.total, zero, zero, ~(slowest > 0), jnp.int32(0))
     _, _, result, _, converged, _ = lax.while_loop(lambda s: ~s[4] & (s[5] < _SOLVES), step, start)
     return result * jnp.where(converged & (slowest > 0), 1.0, jnp.nan)
 

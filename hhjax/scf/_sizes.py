@@ -25,7 +25,7 @@ class Households(NamedTuple):
 
     @classmethod
     def of(cls, model: Model) -> "Households":
-        present = [(n, share) for n, share in (model.sizes or {}).items() if share > 0]
+        present: list[Any] = [(n, share) for n, share in (model.sizes or {}).items() if share > 0]
         n, shares = np.array(present or [(model.n, 1.0)], dtype=model.w.dtype).T
         w = jnp.broadcast_to(pair_rate(model.w, n, model.exponent), n.shape)
         return cls(n, shares, divide(w, model.gamma), divide(model.b, model.gamma))
