@@ -28,7 +28,7 @@ def test_without_infection_the_last_person_lingers(L):
 
 @pytest.mark.parametrize("L", [1, "all"])
 def test_without_outside_contact_one_household_lingers(L):
-    values, vectors = np.linalg.eig(np.array([[-2.2, 1.5], [1.4, -1.4]]).T)
+    values, vectors = map(np.real, np.linalg.eig(np.array([[-2.2, 1.5], [1.4, -1.4]]).T))
     chances = vectors[:, values.argmax()] / vectors[:, values.argmax()].sum()
     expected = (1 + chances[1]) / 8, math.sqrt(chances.prod()), -1 / values.max()
     assert_allclose(master.solve(2, 4, L, 1.5, 0, 0.7)[:3], expected, rtol=1e-10)

@@ -14,7 +14,7 @@ from jax import Array
 from hhjax.errors import InputError
 from hhjax.model import Model
 
-_LANES = 8
+_LANES = 32
 
 
 def pointwise(kernel: Callable[..., Any], model: Model, *arrays: Any, shared: Any = ()) -> Any:
@@ -43,7 +43,7 @@ def _precision(tree: Any) -> np.dtype:
 
 
 def _widened(kernel: Callable[..., Any], shape: tuple[int, ...], model: Model) -> Any:
-    """XLA rounds a batch of one or two points differently from any wider one, so repeat them."""
+    """XLA rounds a narrow batch differently from any wider one, so repeat its points."""
     dtype, size = _precision(model), math.prod(shape)
     wide = jax.tree.map(lambda x: np.resize(np.broadcast_to(x, shape), _LANES).astype(dtype), model)
     results = _mapped(kernel, (_LANES,), (wide,), ())
