@@ -19,3 +19,4 @@ SCF_POINTS = 10_000_000
 REPLICAS = 10_000_000
 SAMPLES = 1_000_000
 UNITS = 1_000_000
+SEARCH_SECONDS = 1e8  # estimated, on one core, for one threshold

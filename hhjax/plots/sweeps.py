@@ -3,9 +3,11 @@
 from itertools import islice
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from hhjax.io.summary import series, sweep_dims
 from hhjax.plots.style import BLACK, literal, series_styles
@@ -52,11 +54,21 @@ def against(
     values = dataset[along].values
     if along not in ("case", "tau") and 0 < 20 * values.min() <= values.max():
         panel.set_xscale("log")
+        whole_ticks(panel, values)
     panel.set(xlabel=AXIS_LABELS[along], ylabel=label)
     lines = dataset[name].size // values.size if sweep_dims(dataset) else 1
     if lines > MOST_LINES:
         panel.set_title(f"the first {MOST_LINES} of {lines} series", fontsize="medium")
     return drawn
+
+
+def whole_ticks(panel: Axes, values: np.ndarray) -> None:
+    """Plain numbers on a short log axis, where Matplotlib's own labels would overlap."""
+    panel.xaxis.set_major_locator(
+        LogLocator(subs=(1, 2, 5) if values.max() < 1e3 * values.min() else (1,))
+    )
+    panel.xaxis.set_major_formatter("{x:g}")
+    panel.xaxis.set_minor_formatter(NullFormatter())
 
 
 def legend(panel: Axes, keys: dict[str, dict[str, Any]] | None = None) -> None:

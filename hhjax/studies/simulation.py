@@ -13,6 +13,7 @@ from hhjax.errors import SettingError
 from hhjax.io.config import Config
 from hhjax.io.grid import Grid
 from hhjax.io.times import Times
+from hhjax.io.values import is_sweep
 from hhjax.model import Ring, pair_rate
 
 _UNIT_SECONDS = 60
@@ -34,6 +35,12 @@ def refuse_theory_only(config: Config) -> None:
             raise SettingError(
                 f"model.{name}", "takes a number, a list or {start, stop, num} here."
             )
+
+
+def require_sweep(config: Config, name: str) -> None:
+    if not is_sweep(config.parameter(name)):
+        problem = f"`study: {config.study}` runs over {name}. Give a list, or {{start, stop, num}}."
+        raise SettingError(f"ring.{name}", problem)
 
 
 def required_seed(config: Config) -> int:

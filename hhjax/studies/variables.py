@@ -1,12 +1,13 @@
 """The long name of each archive variable, and a Dataset built from values at each point."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from hhjax.io.grid import Grid
+from hhjax.io.summary import series, sweep_dims
 
 LONG_NAMES = {
     "case": "named set of parameter values",
@@ -105,3 +106,15 @@ def on_grid(
         dims = *grid.dims, *inner.get(name.removesuffix("_se"), ())
         variables[name] = dims, values.reshape(grid.shape + shape)
     return xr.Dataset(variables, grid.coordinates())
+
+
+def reduce_along(
+    dataset: xr.Dataset, dim: str, reduce: Callable[[xr.Dataset], Mapping[str, float]]
+) -> xr.Dataset:
+    """What `reduce` makes of each line of the sweep along one dimension, in rising order."""
+    dims = [other for other in sweep_dims(dataset) if other != dim]
+    rows = [reduce(line) for _, line in series(dataset, dim)]
+    shape = [dataset.sizes[other] for other in dims]
+    columns = {name: np.array([row[name] for row in rows], float) for name in rows[0]}
+    variables = {name: (dims, values.reshape(shape)) for name, values in columns.items()}
+    return xr.Dataset(variables, {other: dataset[other].values for other in dims})

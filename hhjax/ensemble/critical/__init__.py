@@ -1,0 +1,1 @@
+"""The true threshold at finite range, and the exponents there."""

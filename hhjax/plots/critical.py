@@ -1,0 +1,71 @@
+"""The threshold against the range, and the scaling that it and the exponents come from."""
+
+import functools
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hhjax.io.summary import sweep_dims, with_error
+from hhjax.plots.style import BLACK, panels, series_styles
+from hhjax.plots.sweeps import against, legend, styled_series, whole_ticks
+
+
+def _thresholds(panel: Axes, dataset: xr.Dataset) -> None:
+    dims = sweep_dims(dataset)
+    along = "L" if "L" in dims else dims[-1]
+    against(panel, dataset, along, "b_c", "threshold, $b_c$", theory="b_c_scf")
+    if "b" in dataset.coords and not dataset.b.ndim:
+        panel.axhline(float(dataset.b), color=BLACK, ls=":", lw=1, label=f"b = {dataset.b:g}")
+    legend(panel, {"self-consistent field": {"ls": "--"}})
+
+
+def _decay(panel: Axes, dataset: xr.Dataset) -> None:
+    title, point, _ = styled_series(dataset, None)[-1]
+    for side, style in zip(point.side.values, series_styles(3), strict=True):
+        curve = point.sel(side=side)
+        time, f, error = curve.decay_time.values, curve.decay_f.values, curve.decay_f_se.values
+        label = f"b = {curve.decay_b:.5g}" + (", the threshold" if side == "at" else "")
+        panel.plot(time, f, **style | {"marker": "", "label": label})
+        panel.fill_between(time, f - error, f + error, color=style["color"], alpha=0.3, lw=0)
+    if "delta" in point:
+        title = ", ".join(filter(None, (title, _exponent(point, "delta", r"\delta"))))
+    panel.set(xscale="log", yscale="log", xlabel="time", ylabel="share infected, f")
+    panel.set_title(title, fontsize="medium")
+    legend(panel)
+
+
+def _exponent(point: xr.Dataset, name: str, symbol: str) -> str:
+    value = with_error(float(point[name]), float(point[f"{name}_se"]))
+    return f"${symbol}$ = {value.replace('+/-', '±')}"
+
+
+def _scaling(
+    variable: str, label: str, name: str, symbol: str, panel: Axes, dataset: xr.Dataset
+) -> None:
+    for title, point, style in styled_series(dataset, None):
+        m, values = point.scaling_m.values, point[variable].values
+        key = ", ".join(filter(None, (title, _exponent(point, name, symbol))))
+        marks = style | {"linestyle": "", "ms": 4, "capsize": 2, "label": key}
+        panel.errorbar(m, values, point[f"{variable}_se"].values, **marks)
+        shape = m ** (float(point[name]) * (1 if name == "z" else -1))
+        panel.plot(m, shape * np.exp(np.log(values / shape)[1:].mean()), color=style["color"], lw=1)
+    panel.set(xscale="log", yscale="log", xlabel="number of households, m", ylabel=label)
+    whole_ticks(panel, dataset.scaling_m.values)
+    legend(panel)
+
+
+def draw(dataset: xr.Dataset) -> Figure:
+    drawers = [_thresholds] * bool(sweep_dims(dataset)) + [_decay]
+    if "z" in dataset:
+        drawers += [
+            functools.partial(
+                _scaling, "scaling_f", "f until extinction", "beta_over_nu", r"\beta/\nu"
+            ),
+            functools.partial(_scaling, "scaling_time", "mean time to extinction", "z", "z"),
+        ]
+    figure, axes = panels(len(drawers), columns=3 if len(drawers) == 3 else 2)
+    for panel, drawer in zip(axes, drawers, strict=True):
+        drawer(panel, dataset)
+    return figure

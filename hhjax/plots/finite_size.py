@@ -1,0 +1,64 @@
+"""The level, its fluctuations and the lifetime against the number of households."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hhjax.plots.ensemble import space_time
+from hhjax.plots.style import BLACK, panels
+from hhjax.plots.sweeps import against, legend
+
+_EXACT = {"marker": "D", "ms": 8, "mfc": "none", "ls": ""}
+
+
+def _level(panel: Axes, dataset: xr.Dataset) -> None:
+    for line, style in against(panel, dataset, "m", "f", "share infected, f", theory="f_scf"):
+        panel.plot(line.m, line.f_exact, color=style["color"], **_EXACT)
+        if np.isfinite(line.f_limit):
+            m = np.geomspace(float(line.f_fit_from), float(line.m.max()))
+            panel.plot(m, float(line.f_limit) + float(line.f_shift) / m, color=style["color"], lw=1)
+    keys = {
+        "master equation": _EXACT,
+        "f_limit + f_shift / m": {},
+        "self-consistent field": {"ls": "--"},
+    }
+    legend(panel, keys)
+
+
+def _fluctuations(panel: Axes, dataset: xr.Dataset) -> None:
+    names = ["sigma_total", "sigma_total_se", "sigma_total_lna", "sigma_total_exact"]
+    ratios = dataset[names] / dataset.sigma_total_scf.where(dataset.sigma_total_scf > 0)
+    label = r"$\sigma_\mathrm{total}\,/\,\sigma\sqrt{m}$"
+    for line, style in against(panel, ratios, "m", "sigma_total", label, theory="sigma_total_lna"):
+        panel.plot(line.m, line.sigma_total_exact, color=style["color"], **_EXACT)
+    panel.axhline(1, color=BLACK, ls=":", lw=1)
+    keys = {"linear-noise approximation": {"ls": "--"}, "independent households": {"ls": ":"}}
+    legend(panel, {"master equation": _EXACT} | keys)
+
+
+def _lifetime(panel: Axes, dataset: xr.Dataset) -> None:
+    for line, style in against(panel, dataset, "m", "lifetime", "lifetime"):
+        panel.plot(line.m, line.lifetime_exact, color=style["color"], **_EXACT)
+        bounded = line.dropna("m", subset=["lifetime_lower_bound"]).isel(m=slice(1))
+        panel.plot(bounded.m, bounded.lifetime_lower_bound, "^", mfc="none", color=style["color"])
+        fitted = line.where((line.m >= line.lifetime_fit_from) & line.lifetime.notnull(), drop=True)
+        if fitted.sizes["m"]:
+            m, growth = fitted.m.values, float(line.lifetime_exponent)
+            weights = (fitted.lifetime / fitted.lifetime_se).values ** 2
+            start = np.average(np.log(fitted.lifetime.values) - growth * m, weights=weights)
+            panel.plot(m, np.exp(start + growth * m), color=style["color"], lw=1)
+    panel.set(xscale="linear", yscale="log")
+    panel.relim()
+    panel.autoscale()
+    bound = {"marker": "^", "mfc": "none", "ls": ""}
+    legend(panel, {"master equation": _EXACT, "exponential fit": {}, "lower bound": bound})
+
+
+def draw(dataset: xr.Dataset) -> Figure:
+    drawers = [_level, _fluctuations]
+    drawers += [_lifetime] * ("lifetime" in dataset) + [space_time] * ("households" in dataset)
+    figure, axes = panels(len(drawers), columns=3 if len(drawers) == 3 else 2)
+    for panel, drawer in zip(axes, drawers, strict=True):
+        drawer(panel, dataset)
+    return figure

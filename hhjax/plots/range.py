@@ -1,0 +1,58 @@
+"""The level, survival and correlations against the range."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hhjax.plots.ensemble import space_time
+from hhjax.plots.style import GREY, panels
+from hhjax.plots.sweeps import against, legend, styled_series
+
+
+def _level(panel: Axes, dataset: xr.Dataset) -> None:
+    against(panel, dataset, "L", "f", "share infected among the living, f", theory="f_scf")
+    panel.set_ylim(bottom=0)
+    legend(panel, {"self-consistent field": {"ls": "--"}})
+
+
+def _survival(panel: Axes, dataset: xr.Dataset) -> None:
+    for line, style in against(panel, dataset, "L", "final_survival", "share alive at the end"):
+        panel.plot(line.L, line.final_survival, color=style["color"], lw=0.6)
+    panel.axhline(0.5, color=GREY, ls=":", lw=1, label="a half, which defines $L_c$")
+    legend(panel)
+
+
+def _covariance(panel: Axes, dataset: xr.Dataset) -> None:
+    """Each series where its correlations are strongest against the household's own variance."""
+    for title, line, style in styled_series(dataset, "L"):
+        living = line.get("final_survival", xr.ones_like(line.f)) >= 0.5
+        point = line.isel(L=int(living.argmax("L"))).isel(distance=slice(1, None))
+        clear = point.isel(
+            distance=np.cumprod(point.covariance > 2 * point.covariance_se).values > 0
+        )
+        label = ", ".join(filter(None, (title, f"L = {point.L.item()}")))
+        value, error = clear.covariance.values, clear.covariance_se.values
+        panel.plot(clear.distance, value, **style | {"marker": "", "label": label})
+        panel.fill_between(
+            clear.distance, value - error, value + error, color=style["color"], alpha=0.3, lw=0
+        )
+    panel.set(xlabel="distance, in households", ylabel="covariance of two households' counts")
+    if any(len(line.get_xydata()) for line in panel.lines):  # type: ignore[arg-type]
+        panel.set_yscale("log")
+    legend(panel)
+
+
+def _length(panel: Axes, dataset: xr.Dataset) -> None:
+    against(panel, dataset, "L", "correlation_length", "correlation length, in households")
+    panel.set_ylim(bottom=0)
+    legend(panel)
+
+
+def draw(dataset: xr.Dataset) -> Figure:
+    drawers = [_level, *[_survival] * ("final_survival" in dataset), _covariance, _length]
+    drawers += [space_time] * ("households" in dataset)
+    figure, axes = panels(len(drawers))
+    for panel, drawer in zip(axes, drawers, strict=True):
+        drawer(panel, dataset)
+    return figure

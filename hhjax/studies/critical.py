@@ -1,0 +1,135 @@
+"""`study: critical`: the true threshold at each `L`, and on request the exponents there."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hhjax import limits, scf
+from hhjax.engines import Point
+from hhjax.ensemble.critical import search
+from hhjax.ensemble.critical.exponents import measure_exponents
+from hhjax.ensemble.critical.rounds import SPREAD, Rounds, Scales
+from hhjax.ensemble.resampling import GROUPS, jackknife_error
+from hhjax.errors import SettingError
+from hhjax.io.archive import Result
+from hhjax.io.config import Config
+from hhjax.io.grid import Grid
+from hhjax.io.summary import series
+from hhjax.model import Model, pair_rate
+from hhjax.studies import simulation
+from hhjax.studies.base import Footprint, Load, Study, Unit
+from hhjax.studies.crossing import crossing_text, first_crossing
+from hhjax.studies.variables import labelled, on_grid, reduce_along
+from hhjax.workspace import Workspace
+
+_INNER: dict[str, tuple[str, ...]] = {
+    "decay_b": ("side",),
+    "decay_time": ("step",),
+    "decay_f": ("side", "step"),
+    **dict.fromkeys(("scaling_m", "scaling_f", "scaling_time"), ("size",)),
+}
+
+
+def _likely_last_stage(point: Point, precision: float) -> tuple[int, float]:
+    """Its ring and its cost in seconds, from how the error fell in searches that were run."""
+    scales = Scales(point)
+    stages = max(math.ceil(math.log(0.006 / (scales.crossover**0.5 * precision), 2.2)), 1)
+    duration = search.FIRST_DURATION * scales.time * search.LONGER**stages
+    m = search.ring_size(scales, duration) if math.isfinite(duration) else limits.RING_PEOPLE
+    attempts = 1.2 * m * point.n * duration * point.activity / scales.crossover**0.5
+    return m, 12e-9 * attempts * SPREAD.size * GROUPS
+
+
+def _first_persistent(line: xr.Dataset) -> dict[str, float]:
+    return first_crossing("L_c_infinite", line, line.b - line.b_c, line.b_c_se)
+
+
+class Critical(Study):
+    keys = frozenset({"model", "ring.L", "simulation.seed", "critical"})
+    columns = ("b_c", "b_c_scf", "delta", "beta_over_nu", "z")
+
+    def __init__(self, config: Config) -> None:
+        simulation.refuse_theory_only(config)
+        self.grid, self.settings = Grid(config, required=("n", "w", "L")), config.critical
+        self.seed, self.points = simulation.required_seed(config), self.grid.size
+        self.resolved = config.resolved(critical=config.critical.model_dump())
+        self._names: list[str] = []  # of each point's unit, which points that differ in b share
+        searches: dict[Point, str] = {}
+        for index, row in enumerate(self.grid.rows()):
+            w = pair_rate(row["w"], row["n"], config.model.exponent)
+            point = Point(row["n"], 0, row["L"], w, 0.0, row["gamma"])
+            with self.grid.checking(index):
+                self._check(point)
+            self._names.append(searches.setdefault(point, f"p{index}"))
+        if "b" in self.grid.values and "L" not in self.grid.dims:
+            problem = (
+                "only serves to find L_c_infinite among several L. Give ring.L a list, or remove b."
+            )
+            raise SettingError("model.b", problem)
+        self._searches = {name: point for point, name in searches.items()}
+        self._sizes = {
+            name: _likely_last_stage(p, self.settings.precision) for p, name in searches.items()
+        }
+        self.units = [Unit(name, seconds) for name, (_, seconds) in self._sizes.items()]
+
+    def _check(self, point: Point) -> None:
+        if point.L == "all":
+            problem = (
+                "under random mixing the threshold is the SCF's. Use `study: scf`, or a number."
+            )
+            raise SettingError("ring.L", problem)
+        m, seconds = _likely_last_stage(point, self.settings.precision)
+        if m * point.n > limits.RING_PEOPLE / 10 or not seconds < limits.SEARCH_SECONDS:
+            raise SettingError(
+                "critical.precision",
+                f"at n = {point.n}, w = {point.w:g}, L = {point.L} the search would need too large "
+                "a ring, or years of a core. Raise the precision's value, or lower n, w or L.",
+            )
+
+    def footprint(self) -> Footprint:
+        people = max(m * self._searches[name].n for name, (m, _) in self._sizes.items())
+        return Footprint(100 * people, 4000 * self.points)
+
+    def _search(self, rounds: Rounds) -> dict[str, Any]:
+        point = rounds.point
+        mean_field = float(scf.threshold(Model(point.n, point.w, 0.0, point.gamma)))
+        stage = search.find_threshold(rounds, mean_field, self.settings.precision)
+        b_c = math.exp(stage.log_b[0])
+        return {
+            "b_c": b_c,
+            "b_c_se": b_c * stage.se,
+            "b_c_systematic": b_c * stage.systematic,
+            "b_c_scf": mean_field,
+            "search_m": stage.m,
+            "decay_b": b_c * np.exp(stage.width * np.arange(-1, 2)),
+            "decay_time": stage.times,
+            "decay_f": stage.curves[:, 0],
+            "decay_f_se": jackknife_error(stage.curves.swapaxes(0, 1)[1:]),
+        } | (measure_exponents(rounds, stage) if self.settings.exponents else {})
+
+    def compute(self, units: Sequence[Unit], workspace: Workspace) -> None:
+        for unit in units:
+            rounds = Rounds(unit.name, self._searches[unit.name], self.seed, workspace)
+            done = workspace.seconds_done
+            workspace.save(unit.name, {k: np.asarray(v) for k, v in self._search(rounds).items()})
+            workspace.credit(done + unit.seconds - workspace.seconds_done)
+            for name in rounds.saved:
+                workspace.drop(name)
+
+    def reduce(self, load: Load) -> Result:
+        dataset = on_grid(self.grid, [load(name) for name in self._names], _INNER)
+        dataset = dataset.assign_coords(side=["below", "at", "above"])
+        if "b" in self.grid.values:
+            dataset = dataset.assign(
+                reduce_along(dataset, "L", _first_persistent).data_vars.variables
+            )
+        return Result(labelled(dataset, self.grid.notes))
+
+    @classmethod
+    def findings(cls, dataset: xr.Dataset) -> Iterator[tuple[str, str]]:
+        if "L_c_infinite" in dataset:
+            for label, line in series(dataset, "L"):
+                yield label, crossing_text("L_c_infinite", line)

@@ -1,0 +1,42 @@
+"""The smallest `L` at which something holds, and how firmly a grid and its errors pin it down."""
+
+import math
+
+import numpy as np
+import xarray as xr
+
+DOUBT = 2  # standard errors
+
+
+def first_crossing(
+    name: str, line: xr.Dataset, margin: xr.DataArray, se: xr.DataArray
+) -> dict[str, float]:
+    """The first `L` with a margin of 0 or more, and the least and greatest that it could be."""
+    L, margins, doubt = line.L.values, margin.values, DOUBT * np.nan_to_num(se.values, nan=np.inf)
+
+    def first(holds: np.ndarray) -> float:
+        return float(L[holds][0]) if holds.any() else math.nan
+
+    with np.errstate(invalid="ignore"):
+        possible = first(margins + doubt >= 0)
+        return {
+            name: first(margins >= 0),
+            f"{name}_low": float(L[~(possible <= L)].max(initial=0) + 1),
+            f"{name}_high": first(margins - doubt >= 0),
+        }
+
+
+def crossing_text(name: str, line: xr.Dataset) -> str:
+    value, low, high = (float(line[name + suffix]) for suffix in ("", "_low", "_high"))
+    if low == high:
+        return f"{name} = {value:.0f}"
+    L = line.L.values
+    between = L[(low <= L) & ~(high <= L)]
+    reasons = [f"sampling error leaves L = {', '.join(map(str, between))} in doubt"] * bool(
+        len(between)
+    )
+    if math.isnan(high):
+        head = f"{name} is not reached" if math.isnan(value) else f"{name} = {value:.0f}"
+        return f"{head}; it is at least {low:.0f} ({', and '.join([*reasons, f'the grid ends at {L.max()}'])})"
+    reasons += ["the grid only brackets it"] * (len(between) < high - low)
+    return f"{name} = {value:.0f}; it lies from {low:.0f} to {high:.0f} ({', and '.join(reasons)})"
