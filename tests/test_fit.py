@@ -88,8 +88,9 @@ def test_gamma_sets_the_unit(esbl):
         np.testing.assert_allclose(fit[name], esbl[name] * scale, rtol=1e-4)
 
 
-def test_intervals_and_the_test_of_w_match_a_plain_profile():
-    counts, k = np.array([60, 22, 11, 7]), np.arange(4)
+@pytest.mark.parametrize("counts", [(60, 22, 11, 7), (137, 110, 46, 7)], ids=["clear", "near 0"])
+def test_intervals_and_the_test_of_w_match_a_plain_profile(counts):
+    k = np.arange(4)
     fit = hhjax.fit(threes(*counts))
 
     def height(w, force):
@@ -122,7 +123,9 @@ def test_intervals_and_the_test_of_w_match_a_plain_profile():
     for name, value in quantities(best, ridge(best)).items():
         one = at(fit, name)
         found = [one.estimate, one.lower, one.upper]
-        assert found == pytest.approx([value, edge[name].min(), edge[name].max()], rel=1e-3), name
+        assert found == pytest.approx(
+            [value, edge[name].min(), edge[name].max()], rel=1e-3, abs=2e-5
+        ), name
     statistic = 2 * (height(best, ridge(best)) - height(0, ridge(0)))
     assert fit.w0_p_value == pytest.approx(chi2.sf(statistic, 1) / 2, rel=1e-4)
 

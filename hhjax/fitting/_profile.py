@@ -95,20 +95,23 @@ class Region:
     def _end(self, goal: _Goal) -> End:
         name = QUANTITIES[goal.index]
         extreme = RANGES[name][goal.sign > 0]
-        point, steps, stalls = self._best(goal), self._steps, 0
+        best = landed = self._best(goal)
+        steps, stalls = self._steps, 0
         for _ in range(_MOST_ROUNDS):
-            if point.quantity(name) == extreme:
+            if best.quantity(name) == extreme:
                 return End(extreme)
-            imbalance, limit = self._balance(goal, point, steps)
-            if imbalance < (0.03 if stalls else 0.003):
-                return End(extreme if limit else point.quantity(name), limit)
+            # The slack can put the best point just beyond the true end, where a push lands.
+            for point in (best, landed):
+                imbalance, limit = self._balance(goal, point, steps)
+                if imbalance < (0.03 if stalls else 0.001):
+                    return End(extreme if limit else best.quantity(name), limit)
             if stalls == 3:
                 break
-            self._push(goal, point, steps, reach=_REACH / 5**stalls)
-            last, point = point, self._best(goal)
-            stalls = stalls + 1 if goal.score(point)[0] < goal.score(last)[0] + 1e-9 else 0
+            landed = self._push(goal, best, steps, reach=_REACH / 5**stalls)
+            last, best = best, self._best(goal)
+            stalls = stalls + 1 if goal.score(best)[0] < goal.score(last)[0] + 1e-9 else 0
             if stalls == 1:
-                steps = self.landscape.standard_steps(point)
+                steps = self.landscape.standard_steps(best)
         return End(np.nan)
 
     def _walk_to_edge(self, goal: _Goal) -> None:
@@ -123,13 +126,13 @@ class Region:
                 return
             step = step * max(0.25, 0.97 * np.sqrt(DROP / drop))
 
-    def _push(self, goal: _Goal, start: Point, steps: np.ndarray, reach: float = _REACH) -> None:
+    def _push(self, goal: _Goal, start: Point, steps: np.ndarray, reach: float = _REACH) -> Point:
         """One round of SLSQP near `start`, in units of standard errors."""
         low, high = self.box.clip(start.z - reach), self.box.clip(start.z + reach)
         origin, slope = goal.score(start)
         scale = np.linalg.norm(slope @ steps)
         if not 1e-9 < scale < 1e100:
-            return
+            return start
 
         def at(u: np.ndarray) -> Point:
             return self.landscape.at(np.clip(start.z + steps @ np.nan_to_num(u), low, high))
@@ -148,7 +151,9 @@ class Region:
         constraint = {"type": "ineq", "fun": room, "jac": room_slopes}
         options = {"maxiter": 30, "ftol": 1e-5}
         u = np.zeros(len(start.z))
-        minimize(loss, u, jac=True, method="SLSQP", constraints=constraint, options=options)
+        return at(
+            minimize(loss, u, jac=True, method="SLSQP", constraints=constraint, options=options).x
+        )
 
     def _balance(self, goal: _Goal, point: Point, steps: np.ndarray) -> tuple[float, Limit | None]:
         """The share of the goal's pull that the region's edge and the box leave unbalanced, which
@@ -164,7 +169,7 @@ class Region:
         if goal.shift and point.quantities[goal.index] > 0:
             goal = goal._replace(shift=0.0)  # so that loads are relative, however small w is
         pull = goal.score(point)[1] @ steps
-        if not np.isfinite(pull).all():
+        if not np.isfinite(pull).all() or point.height < self.floor - self._slack:
             return np.inf, None
         loads, imbalance = nnls((np.array(normals) @ steps).T, pull)
         limits = [

@@ -97,7 +97,7 @@ def _estimates(fit: xr.Dataset) -> list[str]:
         interval = f"{lower:.4g} to {upper:.4g}"
         if status in ("fixed", "unidentified", "failed"):
             interval = status
-        elif status != "estimated":
+        elif status != "estimated" and lower < upper:
             interval += " (one-sided)"
         rows.append((name, "-" if np.isnan(value) else f"{value:.5g}", interval, _MEANINGS[name]))
     return _aligned(rows)
