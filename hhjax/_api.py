@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -17,7 +17,7 @@ from hhjax.jobs.identity import current_device
 from hhjax.model import Model, Ring
 from hhjax.studies import plan
 
-Data = str | os.PathLike[str] | pd.DataFrame
+Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
 def _check_workers(workers: int | None) -> None:

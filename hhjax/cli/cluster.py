@@ -58,9 +58,7 @@ def submit(
     if dry_run:
         missing = study.units if force else parts.missing(study.units)
         jobs = min(checked.cluster.jobs, len(missing))
-        say(
-            f"Would send {len(missing):,} of {len(study.units):,} units in {jobs} jobs, and a merge."
-        )
+        say(f"Would send {len(missing):,} of {len(study.units):,} units in {jobs} jobs.")
         say("\n".join(slurm.scripts(checked.cluster, path, jobs)))
         return
     slurm.require_slurm(path)

@@ -82,15 +82,17 @@ def _mixing_count(engine: Engine, stream: Stream, count: Array) -> Array:
 def first_census(engine: Engine, kind: str, amount: Array, stream: Stream) -> tuple[Array, Stream]:
     (rows, dtype), n, m = engine.census_shape, engine.n, engine.m
     lanes = stream.position.size
+    # `amount` is 1 for everyone, but XLA does not know it. It would turn a division by a known
+    # total into a product, in some widths of batch only, and so change the clock's last bit.
     if engine.has_positions:
         if kind == "everyone":
-            census = jnp.full((rows, lanes), n)
+            census = jnp.full((rows, lanes), (n * amount).astype(dtype))
         elif kind == "fraction":
             census = _ring_below(engine, stream, jnp.full(lanes, amount))
         else:
             census = _ring_count(engine, stream, amount)
     elif kind == "everyone":
-        census = jnp.zeros((rows, lanes), dtype).at[n].set(m)
+        census = jnp.zeros((rows, lanes), dtype).at[n].set((m * amount).astype(dtype))
     else:
         census = (_mixing_fraction if kind == "fraction" else _mixing_count)(engine, stream, amount)
     return census.astype(dtype), stream.skip(n * m + 1)

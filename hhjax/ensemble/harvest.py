@@ -1,6 +1,7 @@
 """A task's arrays while its replicas finish, and its checkpoint."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hhjax.ensemble.lanes import Lanes, Shape
 from hhjax.ensemble.task import Protocol, Task
@@ -20,7 +21,7 @@ def _pair_sums(power: np.ndarray, shape: Shape) -> np.ndarray:
 def results(lanes: Lanes, chosen: np.ndarray, pace: float, shape: Shape, samples: int) -> Arrays:
     """A row for each of these finished lanes."""
 
-    def rows(array: np.ndarray) -> np.ndarray:
+    def rows(array: ArrayLike) -> np.ndarray:
         return np.asarray(array)[chosen]
 
     state, log = lanes

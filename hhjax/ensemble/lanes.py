@@ -76,11 +76,15 @@ def _log_types(shape: Shape) -> Log:
     rows, census_type = engine.census_shape
     real, whole = ((), np.float64), ((), np.int64)
     return Log(
-        ((), np.int32),
-        *[real] * 5,
-        whole,
-        whole,
-        real,
+        sample=((), np.int32),
+        origin=real,
+        total=real,
+        total_early=real,
+        total_squared=real,
+        household_squares=real,
+        restarts=whole,
+        stored=whole,
+        next_store=real,
         power=(((shape.fft_size // 2 + 1) * recording.covariance,), np.float64),
         infected=((shape.stops * recording.infected,), engine.total_type),
         households=((shape.stops * recording.households, rows), census_type),

@@ -31,7 +31,9 @@ def compiled(shape: Shape, device: Any, arguments: tuple[Any, ...]) -> Program:
     with slot.lock:
         if slot.program is None:
             # XLA leaves half of an AVX-512 register unused unless told. Other CPUs ignore this.
-            options = {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else None
+            options: Any = (
+                {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else None
+            )
             loop = jax.jit(run_blocks, static_argnums=0, donate_argnums=1)
             slot.program = loop.lower(shape, *arguments).compile(options)
         return slot.program

@@ -2,11 +2,11 @@
 
 import math
 import re
-from typing import Any
+from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from hhjax.io.values import Number, kind, mapping_schema, shown
+from hhjax.io.values import Number, Reader, mapping_schema, shown
 
 _TEXT = {"type": ["string", "number"]}
 _LONGEST_MINUTES = 365 * 24 * 60
@@ -80,16 +80,22 @@ class ClusterSection(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    jobs: kind(Number(1, 10_000, whole=True)) = Field(1, description="Jobs in the array.")
-    partition: kind(_line, _TEXT) = Field(None, description="Slurm partition.")
-    account: kind(_line, _TEXT) = Field(None, description="Account to charge.")
-    time: kind(_minutes, _TEXT) = Field(60, description="Time limit of each job.")
-    cpus: kind(Number(1, 4096, whole=True)) = Field(1, description="Cores for each job.")
-    gpus: kind(Number(0, 64, whole=True)) = Field(0, description="GPUs for each job.")
-    memory: kind(_memory, _TEXT) = Field(None, description="Memory for each job.")
-    setup: kind(_setup, {"type": "array", "items": _TEXT}, _TEXT) = Field(
+    jobs: Annotated[Any, Reader(Number(1, 10_000, whole=True))] = Field(
+        1, description="Jobs in the array."
+    )
+    partition: Annotated[Any, Reader(_line, _TEXT)] = Field(None, description="Slurm partition.")
+    account: Annotated[Any, Reader(_line, _TEXT)] = Field(None, description="Account to charge.")
+    time: Annotated[Any, Reader(_minutes, _TEXT)] = Field(60, description="Time limit of each job.")
+    cpus: Annotated[Any, Reader(Number(1, 4096, whole=True))] = Field(
+        1, description="Cores for each job."
+    )
+    gpus: Annotated[Any, Reader(Number(0, 64, whole=True))] = Field(
+        0, description="GPUs for each job."
+    )
+    memory: Annotated[Any, Reader(_memory, _TEXT)] = Field(None, description="Memory for each job.")
+    setup: Annotated[Any, Reader(_setup, {"type": "array", "items": _TEXT}, _TEXT)] = Field(
         [], description="Shell lines that run before hhjax in each job."
     )
-    options: kind(_options, mapping_schema({"type": ["string", "number", "boolean"]})) = Field(
-        {}, description="Further sbatch options."
-    )
+    options: Annotated[
+        Any, Reader(_options, mapping_schema({"type": ["string", "number", "boolean"]}))
+    ] = Field({}, description="Further sbatch options.")

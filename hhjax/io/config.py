@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
@@ -10,7 +10,16 @@ from hhjax import limits
 from hhjax.errors import SettingError
 from hhjax.io.cluster_section import ClusterSection
 from hhjax.io.fit_section import FitSection
-from hhjax.io.values import Number, Sweep, choice, is_range, is_sweep, kind, mapping_schema, one_of
+from hhjax.io.values import (
+    Number,
+    Reader,
+    Sweep,
+    choice,
+    is_range,
+    is_sweep,
+    mapping_schema,
+    one_of,
+)
 from hhjax.names import METHODS, STUDIES
 
 # Where each parameter that can be swept lives, in the order of the archive's dimensions.
@@ -34,7 +43,7 @@ _STEP = Number(0, limits.TIME, above=True)
 _RECORDS = ("infected", "households")
 
 
-def _or_by_type(number: Number, depth: int) -> Any:
+def _or_by_type(number: Number, depth: int) -> Reader:
     """A sweep, or rates by member type in `depth` levels of mapping."""
 
     def by_type(value: Any, levels: int) -> Any:
@@ -49,10 +58,10 @@ def _or_by_type(number: Number, depth: int) -> Any:
         return by_type(value, depth) if is_by_type else Sweep(number)(value)
 
     row = mapping_schema(number.schema)
-    return kind(read, Sweep(number).schema, mapping_schema(row) if depth == 2 else row)
+    return Reader(read, Sweep(number).schema, mapping_schema(row) if depth == 2 else row)
 
 
-def _or_all(read: Callable[[Any], Any], schema: dict[str, Any]) -> Any:
+def _or_all(read: Callable[[Any], Any], schema: dict[str, Any]) -> Reader:
     def is_all(value: Any) -> bool:
         return isinstance(value, str) and value.strip().lower() == "all"
 
@@ -61,7 +70,7 @@ def _or_all(read: Callable[[Any], Any], schema: dict[str, Any]) -> Any:
             raise ValueError("`all` cannot stand in a list. Run it by itself, or as a case.")
         return "all" if is_all(value) else read(value)
 
-    return kind(read_or_all, schema, {"enum": ["all"]})
+    return Reader(read_or_all, schema, {"enum": ["all"]})
 
 
 def _read_sizes(value: Any) -> dict[int, float]:
@@ -87,61 +96,87 @@ class Section(BaseModel):
 
 
 class ModelSection(Section):
-    n: kind(Sweep(_SIZE)) = _key("People in each household.")
-    w: _or_by_type(_RATE, 2) = _key("Rate at which a person infects each housemate.")
-    b: _or_by_type(_RATE, 2) = _key("Rate at which a person makes contacts outside the household.")
-    gamma: _or_by_type(_RECOVERY, 1) = _key("Rate of recovery.", 1.0)
-    exponent: kind(Number(0, 10)) = _key("Makes the rate for a pair w / (n - 1)^exponent.")
-    sizes: kind(_read_sizes, mapping_schema(_RATE.schema)) = _key("Share of households by size.")
-    members: dict[str, kind(_SIZE)] | None = _key("People of each type in a household.")
+    n: Annotated[Any, Reader(Sweep(_SIZE))] = _key("People in each household.")
+    w: Annotated[Any, _or_by_type(_RATE, 2)] = _key(
+        "Rate at which a person infects each housemate."
+    )
+    b: Annotated[Any, _or_by_type(_RATE, 2)] = _key(
+        "Rate at which a person makes contacts outside the household."
+    )
+    gamma: Annotated[Any, _or_by_type(_RECOVERY, 1)] = _key("Rate of recovery.", 1.0)
+    exponent: Annotated[Any, Reader(Number(0, 10))] = _key(
+        "Makes the rate for a pair w / (n - 1)^exponent."
+    )
+    sizes: Annotated[Any, Reader(_read_sizes, mapping_schema(_RATE.schema))] = _key(
+        "Share of households by size."
+    )
+    members: dict[str, Annotated[Any, Reader(_SIZE)]] | None = _key(
+        "People of each type in a household."
+    )
 
 
 class RingSection(Section):
-    m: kind(Sweep(_HOUSEHOLDS)) = _key("Number of households.")
-    L: _or_all(Sweep(_REACH), Sweep(_REACH).schema) = _key("Households reached on either side.")
+    m: Annotated[Any, Reader(Sweep(_HOUSEHOLDS))] = _key("Number of households.")
+    L: Annotated[Any, _or_all(Sweep(_REACH), Sweep(_REACH).schema)] = _key(
+        "Households reached on either side."
+    )
 
 
 class InitialSection(Section):
-    fraction: kind(Number(0, 1)) = _key("Chance that each person starts infected.")
-    count: kind(Number(0, limits.HOUSEHOLDS * limits.HOUSEHOLD_SIZE, whole=True)) = _key(
-        "Number of people, chosen at random, who start infected."
+    fraction: Annotated[Any, Reader(Number(0, 1))] = _key(
+        "Chance that each person starts infected."
     )
+    count: Annotated[
+        Any, Reader(Number(0, limits.HOUSEHOLDS * limits.HOUSEHOLD_SIZE, whole=True))
+    ] = _key("Number of people, chosen at random, who start infected.")
 
 
 class SimulationSection(Section):
-    method: one_of(*METHODS) = _key("How replicas are advanced.", "exact")
-    tau: kind(Sweep(_STEP)) = _key("Step of tau_leap or sequential.")
-    replicas: kind(Number(1, limits.REPLICAS, whole=True)) = _key("Independent runs.", 1024)
-    t_max: kind(_TIME) = _key("Time at which replicas stop.")
-    sample_every: kind(_STEP) = _key("Time between samples; 1 / gamma by default.")
-    times: kind(Sweep(_TIME, limits.SAMPLES)) = _key("Sample times, in place of sample_every.")
-    burn_in: kind(_TIME) = _key("Summaries use the samples from here on; t_max / 2 by default.")
-    seed: kind(Number(0, 2**64 - 1, whole=True)) = _key("Fixes every random number.")
-    quasi_stationary: bool = _key("Restart a replica that would die from its own past.", False)
-    record: kind(_read_record, {"type": "array", "items": {"enum": list(_RECORDS)}}) = _key(
-        "What to keep of each replica at each sample.", ["infected"]
+    method: Annotated[Any, one_of(*METHODS)] = _key("How replicas are advanced.", "exact")
+    tau: Annotated[Any, Reader(Sweep(_STEP))] = _key("Step of tau_leap or sequential.")
+    replicas: Annotated[Any, Reader(Number(1, limits.REPLICAS, whole=True))] = _key(
+        "Independent runs.", 1024
     )
+    t_max: Annotated[Any, Reader(_TIME)] = _key("Time at which replicas stop.")
+    sample_every: Annotated[Any, Reader(_STEP)] = _key(
+        "Time between samples; 1 / gamma by default."
+    )
+    times: Annotated[Any, Reader(Sweep(_TIME, limits.SAMPLES))] = _key(
+        "Sample times, in place of sample_every."
+    )
+    burn_in: Annotated[Any, Reader(_TIME)] = _key(
+        "Summaries use the samples from here on; t_max / 2 by default."
+    )
+    seed: Annotated[Any, Reader(Number(0, 2**64 - 1, whole=True))] = _key(
+        "Fixes every random number."
+    )
+    quasi_stationary: bool = _key("Restart a replica that would die from its own past.", False)
+    record: Annotated[
+        Any, Reader(_read_record, {"type": "array", "items": {"enum": list(_RECORDS)}})
+    ] = _key("What to keep of each replica at each sample.", ["infected"])
 
 
 class CriticalSection(Section):
-    precision: kind(Number(1e-6, 0.1)) = _key("Relative standard error wanted for b_c.", 0.005)
+    precision: Annotated[Any, Reader(Number(1e-6, 0.1))] = _key(
+        "Relative standard error wanted for b_c.", 0.005
+    )
     exponents: bool = _key("Also measure delta, beta_over_nu and z.", False)
 
 
 class Case(Section):
-    n: kind(_SIZE) = None
-    w: kind(_RATE) = None
-    b: kind(_RATE) = None
-    gamma: kind(_RECOVERY) = None
-    m: kind(_HOUSEHOLDS) = None
-    L: _or_all(_REACH, _REACH.schema) = None
-    tau: kind(_STEP) = None
+    n: Annotated[Any, Reader(_SIZE)] = None
+    w: Annotated[Any, Reader(_RATE)] = None
+    b: Annotated[Any, Reader(_RATE)] = None
+    gamma: Annotated[Any, Reader(_RECOVERY)] = None
+    m: Annotated[Any, Reader(_HOUSEHOLDS)] = None
+    L: Annotated[Any, _or_all(_REACH, _REACH.schema)] = None
+    tau: Annotated[Any, Reader(_STEP)] = None
 
 
 class Config(Section):
     """An hhjax run."""
 
-    study: one_of(*STUDIES) = _key("What to compute.", "ensemble")
+    study: Annotated[Any, one_of(*STUDIES)] = _key("What to compute.", "ensemble")
     model: ModelSection = ModelSection()
     ring: RingSection = RingSection()
     initial: InitialSection = InitialSection()
@@ -160,7 +195,8 @@ class Config(Section):
 
     def resolved(self, **filled: dict[str, Any]) -> dict[str, Any]:
         """The config as written, with gamma and these sections filled in, and no `cluster`."""
-        given = self.given() | filled | {"study": self.study, "cluster": None}
+        given: dict[str, Any] = self.given() | filled
+        given |= {"study": self.study, "cluster": None}
         if not (self.cases and all(case.gamma for case in self.cases.values())):
             given["model"] = given.get("model", {}) | {"gamma": self.model.gamma}
         return {name: given[name] for name in Config.model_fields if given.get(name)}
@@ -174,7 +210,7 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _points_are_few_enough(self) -> Self:
-        def length(sweep: Any) -> int:
+        def length(sweep: Any) -> float:
             if isinstance(sweep, list):
                 return len(sweep)
             is_whole = isinstance(sweep["start"], int)
@@ -189,6 +225,6 @@ class Config(Section):
             name = max(lengths, key=lengths.__getitem__)
             raise SettingError(
                 f"{PARAMETERS[name]}.{name}",
-                f"the sweep has {points:,} points, and this study takes {most:,}. Thin or split it.",
+                f"the sweep has {points:,} points, and this study takes {most:,}. Split it.",
             )
         return self

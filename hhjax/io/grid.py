@@ -81,7 +81,7 @@ class Grid:
 
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
         """The dimensions, and each other parameter along those in which it varies."""
-        found = {dim: ((dim,), values) for dim, values in self.axes.items()}
+        found: dict[str, Any] = {dim: ((dim,), values) for dim, values in self.axes.items()}
         for name, values in self.values.items():
             dims = tuple(dim for dim, size in zip(self.dims, values.shape, strict=True) if size > 1)
             if self.config.cases and not dims and self.shape[0] == 1:

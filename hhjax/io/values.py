@@ -4,10 +4,10 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-from pydantic import AfterValidator, WithJsonSchema
+from pydantic_core import core_schema
 
 from hhjax import limits
 from hhjax.errors import suggest
@@ -139,15 +139,21 @@ def choice(*names: str) -> Callable[[Any], str]:
     return read
 
 
-def kind(read: Any, *schemas: dict[str, Any]) -> Any:
-    """A pydantic type that reads with `read`, and that editors check against any of `schemas`."""
-    schemas = schemas or (read.schema,)
-    schema = schemas[0] if len(schemas) == 1 else {"anyOf": list(schemas)}
-    return Annotated[Any, AfterValidator(read), WithJsonSchema(schema)]
+class Reader:
+    """Has pydantic read a field with `read`, and editors check it against any of `schemas`."""
+
+    def __init__(self, read: Any, *schemas: dict[str, Any]) -> None:
+        self.read, self.schemas = read, schemas or (read.schema,)
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        return core_schema.no_info_after_validator_function(self.read, handler(source))
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> dict[str, Any]:
+        return dict(self.schemas[0]) if len(self.schemas) == 1 else {"anyOf": list(self.schemas)}
 
 
-def one_of(*names: str) -> Any:
-    return kind(choice(*names), {"enum": list(names)})
+def one_of(*names: str) -> Reader:
+    return Reader(choice(*names), {"enum": list(names)})
 
 
 def mapping_schema(values: dict[str, Any]) -> dict[str, Any]:

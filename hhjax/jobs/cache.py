@@ -42,9 +42,9 @@ def _publish(private: Path, shared: Path) -> None:
 
 @contextlib.contextmanager
 def compilation_cache() -> Iterator[None]:
-    """For a process that hhjax owns, as it changes JAX's settings. A cache that fails is skipped."""
+    """Only for a process that hhjax owns, as it changes JAX's settings."""
     root = cache_folder()
-    if root is None or jax.config.jax_compilation_cache_dir:
+    if root is None or jax.config.values["jax_compilation_cache_dir"]:
         yield
         return
     shared = root.absolute() / f"jax-{jax.__version__}-{_processor()}"

@@ -35,7 +35,7 @@ def check_memory(study: Study, holds_result: bool = False) -> None:
         )
     if holds_result and footprint.memory + 2 * footprint.archive > free:
         raise InputError(
-            f"the result, of {size_text(footprint.archive)}, is too large for the {size_text(free)} "
+            f"the result, of {size_text(footprint.archive)}, is too large for {size_text(free)} "
             "of free memory. Keep less in simulation.record, lower simulation.replicas, or "
             "stream it to a file with `hhjax run` or `output=`."
         )

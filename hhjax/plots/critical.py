@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from hhjax.io.summary import sweep_dims, with_error
 from hhjax.plots.style import BLACK, panels, series_styles
-from hhjax.plots.sweeps import against, legend, styled_series, whole_ticks
+from hhjax.plots.sweeps import against, band, error_bars, legend, styled_series, whole_ticks
 
 
 def _thresholds(panel: Axes, dataset: xr.Dataset) -> None:
@@ -25,10 +25,8 @@ def _decay(panel: Axes, dataset: xr.Dataset) -> None:
     title, point, _ = styled_series(dataset, None)[-1]
     for side, style in zip(point.side.values, series_styles(3), strict=True):
         curve = point.sel(side=side)
-        time, f, error = curve.decay_time.values, curve.decay_f.values, curve.decay_f_se.values
         label = f"b = {curve.decay_b:.5g}" + (", the threshold" if side == "at" else "")
-        panel.plot(time, f, **style | {"marker": "", "label": label})
-        panel.fill_between(time, f - error, f + error, color=style["color"], alpha=0.3, lw=0)
+        band(panel, curve.decay_time, curve, "decay_f", label, style)
     if "delta" in point:
         title = ", ".join(filter(None, (title, _exponent(point, "delta", r"\delta"))))
     panel.set(xscale="log", yscale="log", xlabel="time", ylabel="share infected, f")
@@ -47,8 +45,7 @@ def _scaling(
     for title, point, style in styled_series(dataset, None):
         m, values = point.scaling_m.values, point[variable].values
         key = ", ".join(filter(None, (title, _exponent(point, name, symbol))))
-        marks = style | {"linestyle": "", "ms": 4, "capsize": 2, "label": key}
-        panel.errorbar(m, values, point[f"{variable}_se"].values, **marks)
+        error_bars(panel, m, point, variable, key, style)
         shape = m ** (float(point[name]) * (1 if name == "z" else -1))
         panel.plot(m, shape * np.exp(np.log(values / shape)[1:].mean()), color=style["color"], lw=1)
     panel.set(xscale="log", yscale="log", xlabel="number of households, m", ylabel=label)

@@ -1,5 +1,7 @@
 """An ensemble: its paths over time, its level over a sweep, and one ring in space and time."""
 
+from collections.abc import Callable
+
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
@@ -45,9 +47,9 @@ def _paths(panel: Axes, point: xr.Dataset) -> None:
     panel.axhline(float(point.f_scf), color=RED, ls="--", label="self-consistent field")
     panel.axvline(point.attrs["burn_in"], color=BLACK, ls=":", lw=1, label="end of burn-in")
     settled = f[:, time >= point.attrs["burn_in"]]
-    if settled.size and 0 < (top := 1.7 * max(settled.max(), float(point.f_scf))) < f.max():
-        panel.set_ylim(top=top)  # the fall from the start would flatten the rest
-    panel.set_ylim(bottom=0)
+    level = max(settled.max(initial=0), float(point.f_scf))
+    # Room for the legend. A fall from a high start is cut off, or it would flatten the rest.
+    panel.set_ylim(0, 1.35 * (level if level > f.max() / 5 else f.max()) or 1)
     panel.set(xlabel="time", ylabel="share infected")
     panel.set_title(_title(point), fontsize="medium")
     panel.legend(frameon=False, fontsize="small", ncols=2, loc="upper right")
@@ -113,7 +115,9 @@ def _level_over_sweep(panel: Axes, dataset: xr.Dataset) -> None:
 
 def draw(dataset: xr.Dataset) -> Figure:
     point, is_sweep = liveliest_point(dataset), bool(sweep_dims(dataset))
-    drawers = [(_level_over_sweep, dataset)] * is_sweep
+    drawers: list[tuple[Callable[..., None], xr.Dataset]] = [
+        (_level_over_sweep, dataset)
+    ] * is_sweep
     if "infected" in dataset:
         drawers.append((_paths, point))
     elif not is_sweep:

@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 
 from hhjax.plots.ensemble import space_time
 from hhjax.plots.style import BLACK, panels
-from hhjax.plots.sweeps import against, legend
+from hhjax.plots.sweeps import Style, against, legend
 
-_EXACT = {"marker": "D", "ms": 8, "mfc": "none", "ls": ""}
+_EXACT: Style = {"marker": "D", "ms": 8, "mfc": "none", "ls": ""}
 
 
 def _level(panel: Axes, dataset: xr.Dataset) -> None:
@@ -18,7 +18,7 @@ def _level(panel: Axes, dataset: xr.Dataset) -> None:
         if np.isfinite(line.f_limit):
             m = np.geomspace(float(line.f_fit_from), float(line.m.max()))
             panel.plot(m, float(line.f_limit) + float(line.f_shift) / m, color=style["color"], lw=1)
-    keys = {
+    keys: dict[str, Style] = {
         "master equation": _EXACT,
         "f_limit + f_shift / m": {},
         "self-consistent field": {"ls": "--"},

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from hhjax.plots.ensemble import space_time
 from hhjax.plots.style import GREY, panels
-from hhjax.plots.sweeps import against, legend, styled_series
+from hhjax.plots.sweeps import against, band, legend, styled_series
 
 
 def _level(panel: Axes, dataset: xr.Dataset) -> None:
@@ -28,15 +28,10 @@ def _covariance(panel: Axes, dataset: xr.Dataset) -> None:
     for title, line, style in styled_series(dataset, "L"):
         living = line.get("final_survival", xr.ones_like(line.f)) >= 0.5
         point = line.isel(L=int(living.argmax("L"))).isel(distance=slice(1, None))
-        clear = point.isel(
-            distance=np.cumprod(point.covariance > 2 * point.covariance_se).values > 0
-        )
+        is_clear = (point.covariance > 2 * point.covariance_se).values
+        clear = point.isel(distance=np.logical_and.accumulate(is_clear))
         label = ", ".join(filter(None, (title, f"L = {point.L.item()}")))
-        value, error = clear.covariance.values, clear.covariance_se.values
-        panel.plot(clear.distance, value, **style | {"marker": "", "label": label})
-        panel.fill_between(
-            clear.distance, value - error, value + error, color=style["color"], alpha=0.3, lw=0
-        )
+        band(panel, clear.distance, clear, "covariance", label, style)
     panel.set(xlabel="distance, in households", ylabel="covariance of two households' counts")
     if any(len(line.get_xydata()) for line in panel.lines):  # type: ignore[arg-type]
         panel.set_yscale("log")

@@ -24,17 +24,28 @@ AXIS_LABELS = {
     "tau": "step, tau",
 }
 
-Styled = list[tuple[xr.Dataset, dict[str, Any]]]
+Style = dict[str, Any]
+Styled = list[tuple[xr.Dataset, Style]]
 
 
-def styled_series(
-    dataset: xr.Dataset, along: str | None
-) -> list[tuple[str, xr.Dataset, dict[str, Any]]]:
+def styled_series(dataset: xr.Dataset, along: str | None) -> list[tuple[str, xr.Dataset, Style]]:
     lines = list(islice(series(dataset, along), MOST_LINES))
     styles = series_styles(len(lines))
     return [
         (literal(label), line, style) for (label, line), style in zip(lines, styles, strict=True)
     ]
+
+
+def error_bars(panel: Axes, x: Any, line: xr.Dataset, name: str, label: str, style: Style) -> None:
+    marks: Style = {**style, "linestyle": "", "ms": 4, "capsize": 2, "label": label}
+    panel.errorbar(x, line[name].values, line[f"{name}_se"].values, **marks)
+
+
+def band(panel: Axes, x: Any, line: xr.Dataset, name: str, label: str, style: Style) -> None:
+    """A curve, shaded to one standard error."""
+    value, error = line[name].values, line[f"{name}_se"].values
+    panel.plot(x, value, color=style["color"], linestyle=style["linestyle"], label=label)
+    panel.fill_between(x, value - error, value + error, color=style["color"], alpha=0.3, lw=0)
 
 
 def against(
@@ -44,11 +55,12 @@ def against(
     drawn = []
     for title, line, style in styled_series(dataset, along):
         x = [literal(v) for v in line[along].values] if along == "case" else line[along].values
-        points = style | {"linestyle": "", "ms": 4, "capsize": 2, "label": title or "simulated"}
-        panel.errorbar(x, line[name].values, line[f"{name}_se"].values, **points)
+        error_bars(panel, x, line, name, title or "simulated", style)
         if theory:
             is_alone = along == "case" or len(x) == 1
-            dashes = {"ls": "", "marker": "_", "ms": 18} if is_alone else {"ls": "--", "lw": 1}
+            dashes: Style = (
+                {"ls": "", "marker": "_", "ms": 18} if is_alone else {"ls": "--", "lw": 1}
+            )
             panel.plot(x, line[theory].values, color=style["color"], **dashes)
         drawn.append((line, style))
     values = dataset[along].values
@@ -71,7 +83,7 @@ def whole_ticks(panel: Axes, values: np.ndarray) -> None:
     panel.xaxis.set_minor_formatter(NullFormatter())
 
 
-def legend(panel: Axes, keys: dict[str, dict[str, Any]] | None = None) -> None:
+def legend(panel: Axes, keys: dict[str, Style] | None = None) -> None:
     """The labelled series, then a black key for each kind of line that they share."""
     handles, labels = panel.get_legend_handles_labels()
     for label, style in (keys or {}).items():

@@ -40,7 +40,7 @@ def rounding_cautions(points: Sequence[Point]) -> list[str]:
 def ensemble_cautions(dataset: xr.Dataset, replicas: int) -> list[str]:
     is_empty = dataset.f.isnull()
     share = dataset.get("final_survival", xr.ones_like(dataset.f))
-    alive = np.rint(share * replicas)
+    alive = (share * replicas).round()
     strays = -stdtrit(np.maximum(alive.values - 1, 1), _DRIFT_ALARM) * dataset.f_drift_se
     return [
         *at_points(
@@ -55,7 +55,7 @@ def ensemble_cautions(dataset: xr.Dataset, replicas: int) -> list[str]:
         ),
         *at_points(
             ~is_empty & (share >= 0.5) & (alive < _FEW),
-            f"Few replicas are alive (under {_FEW}), so the standard errors are rough. Raise replicas.",
+            f"Few replicas are alive (under {_FEW}), so the errors are rough. Raise replicas.",
         ),
         *at_points(
             abs(dataset.f_drift) > strays + 1e-12,

@@ -37,6 +37,7 @@ def crossing_text(name: str, line: xr.Dataset) -> str:
     )
     if math.isnan(high):
         head = f"{name} is not reached" if math.isnan(value) else f"{name} = {value:.0f}"
-        return f"{head}; it is at least {low:.0f} ({', and '.join([*reasons, f'the grid ends at {L.max()}'])})"
+        reasons.append(f"the grid ends at {L.max()}")
+        return f"{head}; it is at least {low:.0f} ({', and '.join(reasons)})"
     reasons += ["the grid only brackets it"] * (len(between) < high - low)
     return f"{name} = {value:.0f}; it lies from {low:.0f} to {high:.0f} ({', and '.join(reasons)})"

@@ -20,7 +20,7 @@ from hhjax.io.times import sample_times
 from hhjax.studies import simulation
 from hhjax.studies.base import Footprint, Load, Study, Unit
 from hhjax.studies.cautions import ensemble_cautions, rounding_cautions
-from hhjax.studies.variables import labelled, long_name, on_grid
+from hhjax.studies.variables import corner, labelled, long_name, on_grid
 from hhjax.workspace import Arrays, Workspace
 
 _PATHS = ("infected", "households")
@@ -111,7 +111,8 @@ class Ensemble(Study):
                 name: Bulk((*self.grid.dims, "replica", *dims), dtype, long_name(name), is_padded)
             }
 
-        found, recording = {}, self.protocol.recording
+        recording = self.protocol.recording
+        found: dict[str, Bulk] = {}
         if recording.infected:
             largest = max(self.grid_points, key=lambda point: point.n * point.m)
             found |= bulk("infected", engine_for(largest).total_type, "time")
@@ -132,7 +133,7 @@ class Ensemble(Study):
                     (*self.grid.index(point), slice(task.first, task.stop)),
                 )
                 for name in names:
-                    yield Piece(name, (*where, *map(slice, arrays[name].shape[1:])), arrays[name])
+                    yield Piece(name, corner(where, arrays[name][0]), arrays[name])
 
     def reduce(self, load: Load) -> Result:
         measured = [

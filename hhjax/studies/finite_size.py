@@ -25,7 +25,7 @@ def _fit(
     line: xr.Dataset, x: xr.DataArray, y: xr.DataArray, se: xr.DataArray
 ) -> tuple[Line, float]:
     """A line over the largest sizes that have a value, and the smallest `m` that it takes."""
-    usable = np.flatnonzero((np.isfinite(y) & (se > 0)).values)[::-1]
+    usable = np.flatnonzero(np.isfinite(y.values) & (se.values > 0))[::-1]
     found = fit_leading(x.values[usable], y.values[usable], se.values[usable])
     return found, float(line.m[usable[found.points - 1]]) if found.points else math.nan
 
@@ -98,7 +98,7 @@ class FiniteSize(Ensemble):
         solved = (load(name) if name in self._solvable else {} for name in names)
         exact = [{f"{name}_exact": part.get(name, math.nan) for name in _EXACT} for part in solved]
         fits = reduce_along(dataset, "m", _fits)
-        note = "The form f_limit + f_shift / m is not confirmed by three sizes. Add larger values of m."
+        note = "No three sizes confirm the form f_limit + f_shift / m. Add larger values of m."
         cautions = at_points(fits.is_doubtful > 0, note)
         found = on_grid(self.grid, exact, {}).data_vars.variables
         return dataset.assign(

@@ -18,7 +18,7 @@ from hhjax.io.times import sample_times
 from hhjax.model import Model
 from hhjax.studies.base import Footprint, Load, Study, Unit
 from hhjax.studies.cautions import at_points
-from hhjax.studies.variables import labelled
+from hhjax.studies.variables import corner, labelled
 from hhjax.workspace import Workspace
 
 _RATES = ("w", "b", "gamma")
@@ -124,7 +124,7 @@ class Scf(Study):
                 if name not in joined:
                     inner = [len(axes[_INNER[name]])] if name in _INNER else []
                     joined[name] = np.full((self.points, *inner), np.nan)
-                joined[name][self._points[unit.name], *map(slice, values.shape[1:])] = values
+                joined[name][corner([self._points[unit.name]], values[0])] = values
         variables = {
             name: (
                 [*self.grid.dims, *([_INNER[name]] if name in _INNER else [])],

@@ -82,6 +82,11 @@ _DERIVED = {
 }
 
 
+def corner(where: Sequence[Any], values: Any) -> tuple[Any, ...]:
+    """The index that puts `values` at `where`, and at the start of any longer, padded axis."""
+    return (*where, *(slice(length) for length in np.shape(values)))
+
+
 def long_name(name: str) -> str:
     stem, underscore, suffix = name.rpartition("_")
     return LONG_NAMES.get(name) or f"{_DERIVED[underscore + suffix]} {stem}"
@@ -102,7 +107,7 @@ def on_grid(
         shape = tuple(map(max, zip(*(np.shape(point[name]) for point in points), strict=True)))
         values = np.full((len(points), *shape), np.nan)
         for index, point in enumerate(points):
-            values[index, *map(slice, np.shape(point[name]))] = point[name]
+            values[corner([index], point[name])] = point[name]
         dims = *grid.dims, *inner.get(name.removesuffix("_se"), ())
         variables[name] = dims, values.reshape(grid.shape + shape)
     return xr.Dataset(variables, grid.coordinates())

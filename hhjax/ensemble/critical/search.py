@@ -128,13 +128,16 @@ class _StageRun:
         _, middle, late = _log_windows(below)
         # Far above the threshold f is flat, and so has no bend either.
         if late > -20 and (_bend(below) > 0 or late - middle > -0.05):
-            return self._move(-1.2)
+            self._move(-1.2)
+            return None
         if _bend(above) < 0 or _log_windows(above)[2] < -20:
-            return self._move(1.4)
+            self._move(1.4)
+            return None
         sensitivity = float(_log_windows(above)[2] - max(late, -20)) / (2 * self.width)
         if sensitivity * self.width > 2.5 * _RESPONSE:  # too wide for a parabola
             self.width /= 2
-            return self._move(0)
+            self._move(0)
+            return None
         low, high = low - self.width / 2, high + self.width / 2
         for _ in range(40):
             root = (low + high) / 2

@@ -1,0 +1,128 @@
+"""Checks that take too long for the tests. Each prints its figures, and fails if they are off.
+
+usage: scripts/python scripts/validate_simulation.py [CHECK ...]
+"""
+
+import json
+import math
+import resource
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from ruamel.yaml import YAML
+from scipy import stats
+
+import hhjax
+
+ROOT = Path(__file__).parents[1]
+MODEL = hhjax.Model(n=3, w=0.2, b=1)
+
+
+def reference(name: str) -> dict[str, list[dict[str, float]]]:
+    return json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text())
+
+
+def ranges() -> bool:
+    """configs/range.yaml against the C program's results."""
+    kept = Path("range.nc")
+    found = xr.load_dataset(kept) if kept.exists() else hhjax.run(ROOT / "configs" / "range.yaml")
+    levels, survivals = [], []
+    for row in reference("ring_simulated")["range"]:
+        case = np.flatnonzero((found.w == row["w"]) & (found.b == row["b"]))[0]
+        point = found.isel(case=case).sel(L=row["L"])
+        runs = np.array([found.sizes["replica"], row["replicas"]])
+        alive = np.rint(runs * [float(point.final_survival), row["survival"]])
+        survivals.append(stats.fisher_exact([alive, runs - alive]).pvalue)
+        if row["survival"] > 0:
+            levels.append(float(point.f - row["f"]) / math.hypot(point.f_se, row["f_se"]))
+    print(
+        f"f at {len(levels)} points: rms {np.std(levels):.2f}, most {max(map(abs, levels)):.2f} se"
+    )
+    print(f"survival at {len(survivals)} points: least p-value {min(survivals):.3f}")
+    return np.abs(levels).max() < 4 and min(survivals) > 1e-4
+
+
+def sequential() -> bool:
+    """The paper's rule at three steps."""
+    keys = {"replicas": 512, "t_max": 230, "burn_in": 30, "record": [], "seed": 1}
+    found = hhjax.simulate(
+        MODEL, hhjax.Ring(501, 150), method="sequential", tau=[1, 0.5, 0.1], **keys
+    )
+    print(found[["f", "f_se", "sigma_total", "sigma_total_se"]].reset_coords(drop=True).to_pandas())
+    return np.allclose(found.sigma_total, [23.7, 29.1, 32.9], rtol=0.02)
+
+
+def leaps() -> bool:
+    """The bias of tau-leap."""
+    keys = {"replicas": 512, "t_max": 1100, "burn_in": 100, "record": [], "seed": 1}
+    keys |= {"method": "tau_leap", "tau": [1, 0.5, 0.25, 0.125]}
+    ring = hhjax.simulate(MODEL, hhjax.Ring(501, [10, 150]), **keys)
+    mixing = hhjax.simulate(MODEL, hhjax.Ring(10**9, "all"), **keys | {"replicas": 128})
+    print(
+        ring[["f", "f_se", "sigma_total", "f_extrapolated"]].reset_coords(drop=True).to_dataframe()
+    )
+    strays = (mixing.f - mixing.f_scf) / mixing.f_se
+    print("m = 1e9: f - f_scf in errors", strays.values.round(1), "of", mixing.f_se.values.max())
+    print(
+        "sigma_total over the LNA's", (mixing.sigma_total / mixing.sigma_total_lna).values.round(3)
+    )
+    is_right = abs(ring.f.sel(L=150, tau=0.5) - 0.2606) < 0.001 and abs(strays).max() < 4
+    return bool(is_right and abs(ring.f_extrapolated.sel(L=10) - 0.2313) < 0.002)
+
+
+def history() -> bool:
+    """The bias of quasi-stationary sampling, on a ring that dies every nine units of time."""
+    row = reference("finite")["ring"][2]
+    keys = {"replicas": 1024, "t_max": 10_000, "burn_in": 1000, "record": [], "seed": 1}
+    found = hhjax.simulate(MODEL, hhjax.Ring(6, 1), quasi_stationary=True, sample_every=4, **keys)
+    errors = {k: (found[k] / row[k] - 1, found[f"{k}_se"] / row[k]) for k in ("f", "lifetime")}
+    for name, (bias, se) in errors.items():
+        print(f"{name}: off by {bias:.3%} +/- {se:.3%}")
+    return all(abs(bias) < 4 * se for bias, se in errors.values())
+
+
+def scatter() -> bool:
+    """The contact process's threshold over ten seeds, against its reported error."""
+    config = YAML(typ="safe").load(ROOT / "configs" / "contact_process.yaml")
+    config["critical"]["exponents"] = False
+    runs = [hhjax.run(config | {"simulation": {"seed": seed}}) for seed in range(1, 11)]
+    values, errors = (np.array([run[name] for run in runs]) for name in ("b_c", "b_c_se"))
+    print("b_c", values.round(4), f"mean {values.mean():.5f}")
+    print(f"scatter {values.std(ddof=1):.4f}, reported error {errors.mean():.4f}")
+    return 0.001 < stats.chi2(10).cdf(np.square((values - 3.29785) / errors).sum()) < 0.999
+
+
+def _peak_gigabytes(*settings: str) -> float:
+    """The most memory that any command has taken so far."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "hhjax", "run", ROOT / "configs" / "quickstart.yaml"]
+        subprocess.run(command + [f"--set={one}" for one in settings], cwd=folder, check=True)
+        with xr.open_dataset(Path(folder, "quickstart.nc")) as archive:
+            print(f"the archive holds {archive.nbytes / 1e9:.3f} GB")
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e9
+    print(f"peak memory {peak:.2f} GB")
+    return peak
+
+
+def memory() -> bool:
+    """100,000 replicas with summaries only, and an archive of 4 GB."""
+    _peak_gigabytes("simulation.replicas=100000", "simulation.record=[]", "simulation.t_max=60")
+    many = "simulation.replicas=13400", "simulation.record=[households]", "simulation.burn_in=5"
+    return _peak_gigabytes(*many, "simulation.t_max=30", "simulation.sample_every=0.1") < 1.5
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", hhjax.ResultWarning)
+    checks = {f.__name__: f for f in (memory, ranges, sequential, leaps, history, scatter)}
+    if not set(sys.argv[1:]) <= set(checks):
+        sys.exit(f"The checks are {', '.join(checks)}.")
+    failed = []
+    for name in sys.argv[1:] or checks:
+        print(f"\n{name}: {checks[name].__doc__}", flush=True)
+        failed += [name] * (not checks[name]())
+    sys.exit(f"failed: {', '.join(failed)}" if failed else 0)

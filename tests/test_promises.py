@@ -1,0 +1,97 @@
+"""What users rely on. These lists and archives may grow, and nothing in them may change."""
+
+import inspect
+from pathlib import Path
+
+import pytest
+import typer.main
+import xarray as xr
+from support import ROOT, config_keys
+
+import hhjax
+from hhjax.cli import app
+from hhjax.names import METHODS, STUDIES
+from hhjax.studies import plan
+
+# Arguments that may be positional, then "*", then those that are keywords only.
+SIGNATURES = {
+    "Model": "n w b gamma * sizes members exponent",
+    "Ring": "m L *",
+    "simulate": "model ring * seed t_max replicas method tau initial sample_every times burn_in "
+    "quasi_stationary record workers",
+    "run": "config * output workers force",
+    "fit": "data *",
+    "log_likelihood": "data *",
+    "scf.household_moment": "model order *",
+    "scf.matrices": "model f *",
+    "scf.trajectory": "model times fraction *",
+} | {
+    f"scf.{name}": "model *"
+    for name in (
+        *("endemic_level", "member_levels", "household_distribution", "sigma_household"),
+        *("threshold", "reproduction_number", "growth_rate", "is_stable"),
+        *("lna_variance_per_household", "series_coefficients", "series_level"),
+    )
+}
+FLAGS = {
+    "init": "--force",
+    "run": "-o --output --set --workers --shard --dry-run --force",
+    "show": "--csv",
+    "plot": "-o --output --force",
+    "scf": "-n -w -b --gamma",
+    "fit": "-o --output --gamma --sensitivity --specificity --column --fixed --free --group-by "
+    "--size --date-order --force",
+    "submit": "-o --output --set --wait --dry-run --force",
+    "status": "",
+    "merge": "--force",
+    "schema": "",
+}
+KEYS = {
+    "model": "n w b gamma exponent sizes members",
+    "ring": "m L",
+    "initial": "fraction count",
+    "simulation": "method tau replicas t_max sample_every times burn_in seed quasi_stationary record",
+    "critical": "precision exponents",
+    "fit": "data columns fixed free group_by sensitivity specificity size date_order",
+    "cluster": "jobs partition account time cpus gpus memory setup options",
+}
+
+
+def test_python_names():
+    public = {*hhjax.__all__, *(f"scf.{name}" for name in hhjax.scf.__all__)}
+    assert public == {*SIGNATURES, "scf", "InputError", "ResultWarning"}
+    assert issubclass(hhjax.InputError, ValueError)
+    for name, promised in SIGNATURES.items():
+        function = getattr(hhjax.scf if "." in name else hhjax, name.removeprefix("scf."))
+        parameters = inspect.signature(function).parameters.values()
+        positional, keywords = (part.split() for part in promised.split("*"))
+        assert [p.name for p in parameters if p.kind == p.POSITIONAL_OR_KEYWORD] == positional
+        assert {p.name for p in parameters if p.kind == p.KEYWORD_ONLY} == set(keywords)
+
+
+def test_commands_and_flags():
+    found = {
+        name: {flag for option in command.params for flag in option.opts if flag.startswith("-")}
+        for name, command in typer.main.get_command(app).commands.items()
+    }
+    assert found == {name: set(flags.split()) for name, flags in FLAGS.items()}
+
+
+def test_config_keys():
+    dotted = {f"{section}.{key}" for section, keys in KEYS.items() for key in keys.split()}
+    assert set(config_keys()) == {"study", "cases", *dotted}
+    assert set(STUDIES) == {"ensemble", "scf", "finite_size", "range", "critical", "fit"}
+    assert set(METHODS) == {"exact", "tau_leap", "sequential"}
+
+
+@pytest.mark.parametrize("study", STUDIES)
+def test_a_format_1_archive_opens(cli, study):
+    path = ROOT / "tests" / "archives" / "format1" / f"{study}.nc"
+    archive = xr.load_dataset(path)
+    assert (archive.hhjax_format, archive.study) == (1, study)
+    assert cli("show", path).out == path.with_suffix(".txt").read_text("utf-8")
+    assert cli("show", path, "--csv").out.count("\n") >= 2
+    assert cli("plot", path).code == 0
+    assert Path(f"{study}.png").stat().st_size > 10_000
+    if study != "fit":  # its data are not stored
+        assert plan(archive.config)[1].points >= 1

@@ -1,0 +1,100 @@
+"""Tau-leap and the sequential rule: their known biases, and their limits."""
+
+import math
+
+import numpy as np
+import pytest
+from support import agrees
+
+import hhjax
+from hhjax.engines import Point, leap_ring, leaps
+
+MODEL = hhjax.Model(n=3, w=0.2, b=1)
+
+
+def leap(ring, model=MODEL, **keys):
+    usual = {"method": "tau_leap", "replicas": 128, "t_max": 450, "burn_in": 50, "seed": 4}
+    return hhjax.simulate(model, ring, **usual | keys)
+
+
+def test_at_long_range_the_level_is_right():
+    run = leap(hhjax.Ring(m=501, L=150), tau=0.5, replicas=256, t_max=850)
+    assert float(run.f) == pytest.approx(0.2606, abs=0.001)
+    assert float(run.sigma_total) == pytest.approx(31.4, rel=0.02)
+
+
+def test_at_short_range_the_bias_falls_with_tau_and_extrapolates_away():
+    run = leap(
+        hhjax.Ring(m=501, L=10), tau=[1, 0.5, 0.25, 0.125], replicas=512, t_max=850, record=[]
+    )
+    assert (run.f.diff("tau") < 0).all()
+    assert float(run.f_extrapolated) == pytest.approx(0.2313, abs=0.002)
+    assert float(run.f_extrapolated) == pytest.approx(float(2 * run.f[3] - run.f[2]))
+    assert run.f_se[3] * 2 < run.f_extrapolated_se < 0.0004
+
+
+def test_a_billion_households_give_the_scf_and_tend_to_the_lna():
+    run = leap(hhjax.Ring(m=10**9, L="all"), tau=[1, 0.05], t_max=500, burn_in=100, record=[])
+    for tau in run.tau:
+        point = run.sel(tau=tau)
+        assert agrees(point.f, point.f_scf, point.f_se)
+        assert point.f_se < 1e-6
+    coarse, fine = (run.sigma_total / run.sigma_total_lna).values
+    assert coarse < 0.9
+    assert fine == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("L", [2, "all"])
+def test_a_huge_step_keeps_counts_in_range(L):
+    record = ["infected"] + ["households"] * (L != "all")
+    model = hhjax.Model(n=3, w=2, b=50)
+    run = leap(
+        hhjax.Ring(m=5, L=L),
+        model,
+        tau=1e4,
+        t_max=3e4,
+        sample_every=1e4,
+        replicas=10_000,
+        record=record,
+    )
+    assert 0 <= run.infected.min() < run.infected.max() == 15
+    assert L == "all" or 0 <= run.households.min() < run.households.max() == 3
+
+
+def test_a_sample_between_steps_shows_the_last_whole_step():
+    run = leap(
+        hhjax.Ring(m=501, L=150), tau=0.3, t_max=1, burn_in=0, sample_every=0.1, replicas=256
+    )
+    moved = (run.infected.diff("time") != 0).any("replica")
+    assert run.time[1:][moved].values.tolist() == [0.3, 0.6, 0.9]
+
+
+def test_the_default_step_follows_the_faster_of_gamma_and_b():
+    model = hhjax.Model(n=3, w=0.2, b=[1, 5], gamma=2)
+    run = leap(hhjax.Ring(m=501, L=150), model, t_max=1, burn_in=0, replicas=64)
+    assert run.tau.values.tolist() == [0.125, 0.05]
+
+
+def test_alias_tables_hold_their_chances_to_32_bits():
+    chances = leaps.propagators(
+        Point(4, 9, 2, 0.3, 1, 0.8, "tau_leap", 0.4), np.array([0, 1e-6, 2])
+    )
+    table = leap_ring._alias_table(chances.reshape(-1, 5), 3).astype(np.int64)
+    for entries, wanted in zip(table, chances.reshape(-1, 5), strict=True):
+        held = (entries >> 3) + np.bincount(entries & 7, 2**29 - (entries >> 3), minlength=8)
+        np.testing.assert_allclose(held, np.r_[wanted, 0, 0, 0] * 2**32, rtol=0, atol=3)
+        assert not held[5:].any()
+
+
+def test_dithered_rows_average_to_the_number_of_neighbours():
+    values, dither = leap_ring._row_values(10**7), np.arange(2**16, dtype=np.uint32) << 16
+    for neighbours in (0, 1, 255, 256, 257, 1001, 123_457, 10**7):
+        rows = leap_ring._row(np.full(dither.size, neighbours, np.int32), dither)
+        assert values[np.asarray(rows)].mean() == neighbours
+
+
+def test_the_papers_rule_has_too_little_noise_unless_its_step_is_small():
+    ring, keys = hhjax.Ring(m=501, L=150), {"replicas": 256, "burn_in": 25, "record": [], "seed": 1}
+    for tau, t_max, sigma in ((1, 225, 23.7), (0.5, 125, 29.1)):
+        run = hhjax.simulate(MODEL, ring, method="sequential", tau=tau, t_max=t_max, **keys)
+        assert agrees(run.sigma_total, sigma, math.hypot(run.sigma_total_se, 0.1))
