@@ -95,7 +95,7 @@ def coverage(name: str, count: int) -> bool:
         failed += not fit["converged"]
         covered.append((fit["lower"].values <= true + 1e-9) & (true - 1e-9 <= fit["upper"].values))
         rejected.append([fit["deviance_p_value"] <= 0.05, fit["w0_p_value"] <= 0.05])
-    shares = sum(covered) / count
+    shares = pd.DataFrame(covered).mean()
     poor_fit, w_above_0 = np.sum(rejected, axis=0) / count
     print(f"{name}: {count} simulated surveys, {failed} failed")
     print("  coverage:", ", ".join(f"{key} {share:.1%}" for key, share in shares.items()))

@@ -288,7 +288,7 @@ def test_a_flat_series_gives_only_its_level():
     with pytest.warns(ResultWarning, match="cannot tell w from b"):
         fit = hhjax.fit(series, size=3, fixed={"gamma": 0.5})
     f = at(fit, "f")
-    assert at(fit, ["w", "b"])[["estimate", "lower", "upper"]].to_array().isnull().all()
+    assert at(fit, ["w", "b"])[["estimate", "lower", "upper"]].to_dataarray().isnull().all()
     assert f.estimate == pytest.approx(positive.mean() / 5_000)
     assert f.upper - f.lower == pytest.approx(2 * 1.96 * np.sqrt(0.3 * 0.7 / 60_000), rel=0.01)
 
