@@ -15,7 +15,7 @@ _MARKS = (
 def decode(raw: bytes) -> str:
     """Text with Unix line ends, from UTF-8, -16, -32 or Windows-1252. Raises UnicodeDecodeError."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:200]:
+    if encoding is None and 4 * raw[:200].count(0) > len(raw[:200]):
         odd_is_zero = raw[1:200:2].count(0) > raw[0:200:2].count(0)
         encoding = "utf-16-le" if odd_is_zero else "utf-16-be"
     try:

@@ -11,6 +11,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,6 +19,10 @@ from jax import Array
 from hhjax import limits
 from hhjax.engines.streams import Stream
 from hhjax.errors import SettingError
+
+# Newer XLA compiles a whole loop into one function on CPU. Older XLA makes a call for each array
+# in each step, which only a wide batch pays off.
+FUSES_LOOPS = jax.__version_info__ >= (0, 11)
 
 Rates = dict[str, Any]  # one number a lane under each name
 
@@ -116,7 +121,7 @@ class Engine(ABC):
     @property
     def cpu_lanes(self) -> int:
         """The batch width that runs fastest on one core."""
-        return 512
+        return 128 if FUSES_LOOPS else 1024
 
     @property
     def lane_bytes(self) -> int:

@@ -1,14 +1,18 @@
 """Exact events under random mixing. An attempt costs in proportion to `n`, for any `m`."""
 
+import functools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from hhjax import limits
 from hhjax.engines.attempts import ExactEngine
 from hhjax.engines.contract import Point
+
+_MOST_SEPARATE = 8
 
 
 class Ladder(NamedTuple):
@@ -21,11 +25,9 @@ class Ladder(NamedTuple):
     people: Array  # the infected in those households
 
 
-def _rungs_passed(rungs: Array, rank: Array) -> Array:
-    if len(rungs) > 16:
-        return (rungs <= rank[None]).sum(0, dtype=np.int32)
-    # Written out, a short sum fuses with its neighbours.
-    return jnp.asarray(sum((rung <= rank).astype(np.int32) for rung in rungs))
+def _rungs_passed(rungs: Iterable[Array], rank: Array) -> Array:
+    passed = ((rung <= rank[None]).sum(0, dtype=np.int32) for rung in rungs)
+    return functools.reduce(jnp.add, passed)
 
 
 class ExactMixing(ExactEngine):
@@ -49,21 +51,31 @@ class ExactMixing(ExactEngine):
     def census(self, population: Ladder) -> Array:
         return jnp.diff(population.households, axis=0, prepend=np.int32(0), append=np.int32(self.m))
 
-    def open(self, population: Ladder) -> Ladder:
-        return population
+    def _split(self, rungs: Array) -> list[Array]:
+        """XLA vectorizes a few separate rows far better than one short array."""
+        return jnp.split(rungs, self.n if self.n <= _MOST_SEPARATE else 1)
 
-    def close(self, opened: Ladder) -> Ladder:
-        return opened
+    def open(self, population: Ladder) -> list[Ladder]:
+        return list(map(Ladder, *map(self._split, population)))
+
+    def close(self, opened: list[Ladder]) -> Ladder:
+        return Ladder(*map(jnp.concatenate, zip(*opened, strict=True)))
 
     def find(
-        self, opened: Ladder, infected: Array, person: Array, offset: Array
-    ) -> tuple[Ladder, Array]:
-        own = _rungs_passed(opened.people, person)
-        others = opened.households - (own[None] <= self._k)
-        return opened, jnp.where(offset == 0, own, _rungs_passed(others, offset - 1))
+        self, opened: list[Ladder], infected: Array, person: Array, offset: Array
+    ) -> tuple[list[Ladder], Array]:
+        own = _rungs_passed((part.people for part in opened), person)
+        parts = zip(opened, self._split(self._k), strict=True)
+        others = (part.households - (own[None] <= k) for part, k in parts)
+        count = jnp.where(offset == 0, own, _rungs_passed(others, offset - 1))
+        return opened, lax.optimization_barrier(count)
 
-    def change(self, found: Ladder, infected: Array, count: Array, change: Array) -> Ladder:
-        k, rung, change = self._k, jnp.minimum(count, count + change)[None], change[None]
-        households = found.households - jnp.where(k == rung, change, 0)
-        people = found.people + change * jnp.where(k == rung, -k, k > rung)
-        return Ladder(households, people)
+    def change(self, found: list[Ladder], infected: Array, count: Array, change: Array) -> list[Ladder]:
+        rung, change = jnp.minimum(count, count + change)[None], change[None]
+        return [
+            Ladder(
+                part.households - jnp.where(k == rung, change, 0),
+                part.people + change * jnp.where(k == rung, -k, k > rung),
+            )
+            for part, k in zip(found, self._split(self._k), strict=True)
+        ]

@@ -17,8 +17,8 @@ def scatter(array: Array, index: Array, values: Array) -> Array:
     )
 
 
-def row(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+def row(array: Array, index: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
 
 
 def _flat_index(array: Array, lanes: Array) -> Array:
@@ -40,12 +40,19 @@ def put_lanes(array: Array, lanes: Array, values: Array) -> Array:
 
 
 def sums_before(counts: Array) -> Array:
-    """The exclusive prefix sum down axis 0, as int32: a tree, so parallel and linear in cost."""
+    """The exclusive prefix sum down axis 0, as int32, and perhaps some rows past its end.
+
+    It is a tree of short scans, so parallel and linear in cost. `jnp.cumsum` is several times slower.
+    """
     rows, lanes = counts.shape
     groups = jnp.pad(counts, ((0, -rows % _RADIX), (0, 0))).reshape(-1, _RADIX, lanes)
-    members = [groups[:, j : j + 1].astype(np.int32) for j in range(_RADIX)]
-    place = jnp.arange(_RADIX, dtype=np.int32)[None, :, None]
-    sums = sum(jnp.where(place > j, member, 0) for j, member in enumerate(members[:-1]))
+
+    def add(total: Array, member: Array) -> tuple[Array, Array]:
+        return total + row(groups, member, axis=1), total
+
+    start = jnp.zeros((len(groups), lanes), np.int32)
+    totals, within = lax.scan(add, start, jnp.arange(_RADIX, dtype=np.int32))
+    sums = within.swapaxes(0, 1)
     if rows > _RADIX:
-        sums += sums_before(sum(members[1:], members[0])[:, 0])[:, None]
-    return jnp.reshape(sums, (-1, lanes))[:rows]
+        sums += sums_before(totals)[: len(groups), None]
+    return lax.optimization_barrier(sums.reshape(-1, lanes))

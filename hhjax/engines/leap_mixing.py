@@ -52,12 +52,6 @@ class LeapMixing(LeapEngine):
     def rarest_chance(self, point: Point) -> float:
         return 1.0  # its chances have 52 bits
 
-    def populate(self, census: Array) -> Array:
-        return census
-
-    def census(self, population: Array) -> Array:
-        return population
-
     def _chances(self, infected: Array, rates: Rates, table: Array) -> Array:
         """Axes: the count after the step, the count before it, lanes."""
         k = jnp.arange(self.n + 1, dtype=np.int32)[:, None]

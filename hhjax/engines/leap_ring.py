@@ -5,8 +5,6 @@ A number between two rows takes one of them at random, in proportion. That is li
 whose relative error is below 1e-5 of the chance of a second infection from outside in the step.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,11 +17,6 @@ from hhjax.engines.streams import halves
 # The top 16 bits of a float32 count 128 to an octave. This shift makes 256 fall on row 256.
 _WHOLE_ROWS = 256
 _ROW_SHIFT = int(np.float32(_WHOLE_ROWS).view(np.int32) >> 16) - _WHOLE_ROWS
-
-
-class Ring(NamedTuple):
-    counts: Array  # (m, lanes)
-    before: Array  # their prefix sums: kept in the state, or XLA would redo them for each use
 
 
 def _row_values(most: int) -> np.ndarray:
@@ -66,7 +59,7 @@ class LeapRing(LeapEngine):
 
     @property
     def cpu_lanes(self) -> int:
-        return 64 if self.m > 128 else 256
+        return 128 if self.m > 128 else 512
 
     @property
     def lane_bytes(self) -> int:
@@ -93,28 +86,23 @@ class LeapRing(LeapEngine):
         rates = point.gamma, (point.n - 1) * point.w, point.b / point.neighbours
         return point.tau * min(rate for rate in rates if rate > 0)
 
-    def populate(self, census: Array) -> Ring:
-        return Ring(census, sums_before(census))
-
-    def census(self, population: Ring) -> Array:
-        return population.counts
-
     def _infected_neighbours(self, state: State, L: Array) -> Array:
-        counts, before = state.population
-        home = jnp.arange(self.m, dtype=np.int32)
+        before, home = sums_before(state.population), jnp.arange(self.m, dtype=np.int32)
         first, end = home - L, home + L + 1
-        wraps = ((first < 0) | (end >= self.m))[:, None]
-        window = gather(before, end % self.m) - gather(before, first % self.m)
-        return window + jnp.where(wraps, state.infected[None], 0) - counts
+        wraps = ((first < 0) | (end >= self.m)).astype(np.int32)
+        first, end, wraps = lax.optimization_barrier((first % self.m, end % self.m, wraps))
+        window = gather(before, end) - gather(before, first) + wraps[:, None] * state.infected[None]
+        return window - state.population
 
     def advance(self, state: State, rates: Rates, table: Array, until: Array) -> State:
-        counts, bits = state.population.counts, self._bits
-        draw, dither = halves(state.stream.grid(self.m))
+        counts, bits = state.population, self._bits
+        draw, dither = halves(lax.optimization_barrier(state.stream.grid(self.m)))
         row = _row(self._infected_neighbours(state, rates["L"][0]), dither)
         mask = np.uint32((1 << bits) - 1)
         column = draw & mask
-        entry = gather(table, ((row * (self.n + 1) + counts) << bits) + column.astype(np.int32))
+        place = ((row * (self.n + 1) + counts) << bits) + column.astype(np.int32)
+        entry = lax.optimization_barrier(gather(table, lax.optimization_barrier(place)))
         moved = jnp.where((draw | mask) < (entry & ~mask), column, entry & mask)
         due = state.is_due(until)
         counts = jnp.where(due[None], moved.astype(counts.dtype), counts)
-        return self.stepped(state, due, self.populate(counts), self.m)
+        return self.stepped(state, due, counts, self.m)

@@ -5,8 +5,6 @@ under that force. No count can leave `0..n`. The error is of first order in `tau
 the infinite population's level and threshold, where the force is constant anyway.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -51,12 +49,18 @@ class LeapEngine(Engine):
                 "propagator loses accuracy. Lower tau.",
             )
 
+    def populate(self, census: Array) -> Array:
+        return census
+
+    def census(self, population: Array) -> Array:
+        return population
+
     def wait(self, word: Array, infected: Array) -> Array:
         return jnp.ones(infected.shape, np.float64)
 
-    def stepped(self, state: State, due: Array, population: Any, words: int) -> State:
+    def stepped(self, state: State, due: Array, population: Array, words: int) -> State:
         """The state with its new population, in which only the due lanes have moved."""
-        infected, squares = self.totals(self.census(population))
+        infected, squares = self.totals(population)
         clock = state.clock + (due & (infected > 0))
         stream = state.stream.skip(jnp.where(due, words, 0))
         return State(population, infected, squares, state.events, clock, stream)

@@ -36,7 +36,7 @@ class Found(NamedTuple):
 def enrol(census: Array, n: int) -> Roster:
     m, lanes = census.shape
     member = jnp.arange(n, dtype=np.int32)[None, :, None]
-    rows = jnp.where(member < census[:, None], sums_before(census)[:, None] + member, n * m + 1)
+    rows = jnp.where(member < census[:, None], sums_before(census)[:m, None] + member, n * m + 1)
     at = rows * lanes + jnp.arange(lanes, dtype=np.int32)[None, None]
     home = jnp.arange(m, dtype=np.uint16 if m < 2**16 else np.int32)[:, None, None]
     homes = jnp.zeros((n * m + 1) * lanes, home.dtype).at[at].set(home, mode="drop")

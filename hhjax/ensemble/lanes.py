@@ -1,5 +1,6 @@
 """The arrays of a batch, and the structure that one compiled program serves."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -92,13 +93,18 @@ def _log_types(shape: Shape) -> Log:
     )
 
 
-def empty_lanes(shape: Shape, width: int) -> Lanes:
-    """NumPy arrays for a batch in which every lane is idle."""
-    rows, census_type = shape.engine.census_shape
+@functools.lru_cache(maxsize=128)
+def _state_types(engine: Engine, width: int) -> State:
+    rows, census_type = engine.census_shape
     word = jax.ShapeDtypeStruct((width,), np.uint64)
     census = jax.ShapeDtypeStruct((rows, width), census_type)
     clock = jax.ShapeDtypeStruct((width,), np.float64)
-    types = jax.eval_shape(shape.engine.start, census, clock, Stream(word, word))
+    return jax.eval_shape(engine.start, census, clock, Stream(word, word))
+
+
+def empty_lanes(shape: Shape, width: int) -> Lanes:
+    """NumPy arrays for a batch in which every lane is idle."""
+    types = _state_types(shape.engine, width)
     state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), types)
     log = Log(*(np.zeros((width, *size), dtype) for size, dtype in _log_types(shape)))
     log.sample[:] = shape.stops

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from hhjax.engines.contract import FUSES_LOOPS
 from hhjax.ensemble.lanes import Lanes, Shape
 from hhjax.ensemble.loop import run_blocks
 
@@ -25,15 +26,26 @@ def _slot(shape: Shape, width: int, device: Any) -> _Slot:
     return _Slot()
 
 
+def _options(shape: Shape, platform: str) -> dict[str, Any]:
+    if platform != "cpu":
+        return {}
+    # XLA leaves half of an AVX-512 register unused unless told. Other CPUs ignore this.
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if not FUSES_LOOPS:
+        # This pass drops `optimization_barrier` before fusion, which then repeats shared work
+        # and puts arithmetic inside gathers, where it is not vectorized.
+        options["xla_disable_hlo_passes"] = "cse_barrier_expander"
+    elif shape.engine.has_table:
+        # A leap's large arrays run almost twice as fast outside the one function.
+        options["xla_disable_hlo_passes"] = "small-while-loop-hoisting"
+    return options
+
+
 def compiled(shape: Shape, device: Any, arguments: tuple[Any, ...]) -> Program:
     """`run_blocks` for arguments like these, which start with the lanes. It consumes the lanes."""
     slot = _slot(shape, arguments[0].log.sample.size, device)
     with slot.lock:
         if slot.program is None:
-            # XLA leaves half of an AVX-512 register unused unless told. Other CPUs ignore this.
-            options: Any = (
-                {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else None
-            )
             loop = jax.jit(run_blocks, static_argnums=0, donate_argnums=1)
-            slot.program = loop.lower(shape, *arguments).compile(options)
+            slot.program = loop.lower(shape, *arguments).compile(_options(shape, device.platform))
         return slot.program

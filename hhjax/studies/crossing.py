@@ -18,10 +18,10 @@ def first_crossing(
         return float(L[holds][0]) if holds.any() else math.nan
 
     with np.errstate(invalid="ignore"):
-        possible = first(margins + doubt >= 0)
+        found, surely_not = first(margins >= 0), ~(margins + doubt >= 0)
         return {
-            name: first(margins >= 0),
-            f"{name}_low": float(L[~(possible <= L)].max(initial=0) + 1),
+            name: found,
+            f"{name}_low": float(L[surely_not & ~(found <= L)].max(initial=0) + 1),
             f"{name}_high": first(margins - doubt >= 0),
         }
 
