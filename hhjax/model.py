@@ -13,9 +13,6 @@ import numpy as np
 from hhjax import limits
 from hhjax.errors import SettingError, suggest
 
-# The theory of member types eliminates over all household states, at a cost of their number cubed.
-MEMBER_STATES = 256
-
 _LEAVES = ("w", "b", "gamma", "exponent")
 
 
@@ -194,10 +191,10 @@ def _members(members: Any) -> dict[str, int]:
         raise SettingError(key, "must map names to counts, as in {adult: 2, child: 1}.")
     counts = {name: _whole(key, n, 1, limits.HOUSEHOLD_SIZE) for name, n in members.items()}
     states = math.prod(count + 1 for count in counts.values())
-    if states > MEMBER_STATES:
+    if states > limits.MEMBER_STATES:
         raise SettingError(
             key,
-            f"the product of (count + 1) over the types may be at most {MEMBER_STATES}. "
+            f"the product of (count + 1) over the types may be at most {limits.MEMBER_STATES}. "
             "Use fewer types or fewer people.",
         )
     return counts

@@ -1,7 +1,7 @@
 """The one contract of every engine.
 
 An engine moves a batch of replicas, one in each *lane*. Lanes are the last axis of every array
-here, and no lane may affect another: that keeps a replica's path the same in any batch.
+not marked `LanesFirst`. No lane may affect another: that keeps a path the same in any batch.
 
 A *census* is the engine-neutral form of a population: on a ring, the number infected in each of
 the `m` households; under random mixing, the number of households with each count from 0 to `n`.

@@ -70,7 +70,9 @@ class ExactMixing(ExactEngine):
         count = jnp.where(offset == 0, own, _rungs_passed(others, offset - 1))
         return opened, lax.optimization_barrier(count)
 
-    def change(self, found: list[Ladder], infected: Array, count: Array, change: Array) -> list[Ladder]:
+    def change(
+        self, found: list[Ladder], infected: Array, count: Array, change: Array
+    ) -> list[Ladder]:
         rung, change = jnp.minimum(count, count + change)[None], change[None]
         return [
             Ladder(

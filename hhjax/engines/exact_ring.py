@@ -5,9 +5,9 @@ from jax import Array
 from hhjax.engines import roster
 from hhjax.engines.attempts import ExactEngine
 from hhjax.engines.contract import Point
-from hhjax.engines.roster import Found, Roster, Write
+from hhjax.engines.roster import Flat, Found, Roster, Write
 
-Opened = tuple[Roster, Write]
+Opened = tuple[Flat, Write]
 
 
 class ExactRing(ExactEngine):

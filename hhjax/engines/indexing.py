@@ -1,10 +1,25 @@
 """Array access in the forms that XLA compiles well."""
 
+from typing import Any, NamedTuple, TypeVar
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 _RADIX = 8
+
+Tree = TypeVar("Tree")
+
+
+class LanesFirst(NamedTuple):
+    """Marks an array of a state whose lanes are its first axis, not its last."""
+
+    array: Array
+
+
+def is_lanes_first(node: Any) -> bool:
+    return isinstance(node, LanesFirst)
 
 
 def gather(array: Array, index: Array) -> Array:
@@ -18,7 +33,9 @@ def scatter(array: Array, index: Array, values: Array) -> Array:
 
 
 def row(array: Array, index: Array, axis: int = 0) -> Array:
-    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
+    return lax.dynamic_index_in_dim(
+        array, index, axis, keepdims=False, allow_negative_indices=False
+    )
 
 
 def _flat_index(array: Array, lanes: Array) -> Array:
@@ -34,9 +51,15 @@ def take_lanes(array: Array, lanes: Array) -> Array:
     return array.ravel().at[_flat_index(array, lanes)].get(mode="clip")
 
 
-def put_lanes(array: Array, lanes: Array, values: Array) -> Array:
-    """Set `array[..., lanes]`. A lane past the end is left out."""
-    return array.ravel().at[_flat_index(array, lanes)].set(values, mode="drop").reshape(array.shape)
+def put_lanes(tree: Tree, lanes: Array, values: Tree) -> Tree:
+    """Set these lanes of every array. A lane past the end is left out."""
+
+    def put(old: Any, new: Any) -> Any:
+        if is_lanes_first(old):
+            return LanesFirst(old.array.at[lanes].set(new.array, mode="drop"))
+        return old.ravel().at[_flat_index(old, lanes)].set(new, mode="drop").reshape(old.shape)
+
+    return jax.tree.map(put, tree, values, is_leaf=is_lanes_first)
 
 
 def sums_before(counts: Array) -> Array:

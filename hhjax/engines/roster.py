@@ -6,12 +6,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hhjax.engines.indexing import gather, scatter, sums_before
+from hhjax.engines.indexing import LanesFirst, gather, scatter, sums_before
 
 
 class Roster(NamedTuple):
     counts: Array  # (m, lanes)
-    homes: Array  # (n * m + 1, lanes): each infected person's household, then spare rows
+    # (lanes, n * m + 1): each infected person's household, then spare places. In this order the
+    # busy end of a lane's list stays in the cache.
+    homes: LanesFirst
+
+
+class Flat(NamedTuple):
+    """A roster inside a loop, where one index is cheaper than two."""
+
+    counts: Array
+    homes: Array
+
+    def place(self, person: Array) -> Array:
+        return person + jnp.arange(person.size, dtype=np.int32) * (self.homes.size // person.size)
 
 
 class Write(NamedTuple):
@@ -22,67 +34,67 @@ class Write(NamedTuple):
     """
 
     count_at: Array
-    count: Array  # type: ignore[assignment]
+    new_count: Array
     home_at: Array
-    home: Array
+    new_home: Array
 
 
 class Found(NamedTuple):
-    flat: Roster
+    flat: Flat
     person: Array
     count_at: Array
 
 
 def enrol(census: Array, n: int) -> Roster:
     m, lanes = census.shape
-    member = jnp.arange(n, dtype=np.int32)[None, :, None]
-    rows = jnp.where(member < census[:, None], sums_before(census)[:m, None] + member, n * m + 1)
-    at = rows * lanes + jnp.arange(lanes, dtype=np.int32)[None, None]
+    member, room = jnp.arange(n, dtype=np.int32)[None, :, None], n * m + 1
+    firsts = sums_before(census)[:m] + room * jnp.arange(lanes, dtype=np.int32)[None]
+    at = jnp.where(member < census[:, None], firsts[:, None] + member, room * lanes)
     home = jnp.arange(m, dtype=np.uint16 if m < 2**16 else np.int32)[:, None, None]
-    homes = jnp.zeros((n * m + 1) * lanes, home.dtype).at[at].set(home, mode="drop")
-    return Roster(census, homes.reshape(-1, lanes))
+    homes = jnp.zeros(room * lanes, home.dtype).at[at].set(home, mode="drop")
+    return Roster(census, LanesFirst(homes.reshape(lanes, room)))
 
 
-def open_roster(roster: Roster) -> tuple[Roster, Write]:
+def open_roster(roster: Roster) -> tuple[Flat, Write]:
     """The flat roster, and a first write that changes nothing that matters."""
-    lane = jnp.arange(roster.counts.shape[1], dtype=np.int32)
-    spare = roster.homes.size - lane.size + lane
-    nothing = Write(lane, roster.counts[0], spare, jnp.zeros(lane.size, roster.homes.dtype))
-    return Roster(roster.counts.ravel(), roster.homes.ravel()), nothing
+    homes = roster.homes.array
+    flat, (lanes, room) = Flat(roster.counts.ravel(), homes.ravel()), homes.shape
+    spare = flat.place(jnp.full(lanes, room - 1, np.int32))
+    lane = jnp.arange(lanes, dtype=np.int32)
+    return flat, Write(lane, roster.counts[0], spare, jnp.zeros(lanes, homes.dtype))
 
 
-def apply_write(flat: Roster, write: Write) -> Roster:
-    counts = scatter(flat.counts, write.count_at, write.count)
-    return Roster(counts, scatter(flat.homes, write.home_at, write.home))
+def apply_write(flat: Flat, write: Write) -> Flat:
+    counts = scatter(flat.counts, write.count_at, write.new_count)
+    return Flat(counts, scatter(flat.homes, write.home_at, write.new_home))
 
 
-def close_roster(flat: Roster, write: Write) -> Roster:
-    return Roster(*(array.reshape(-1, write.count.size) for array in apply_write(flat, write)))
+def close_roster(flat: Flat, write: Write) -> Roster:
+    (counts, homes), lanes = apply_write(flat, write), write.count_at.size
+    return Roster(counts.reshape(-1, lanes), LanesFirst(homes.reshape(lanes, -1)))
 
 
-def _at(rows: Array) -> Array:
-    return rows * rows.size + jnp.arange(rows.size, dtype=np.int32)
+def home_of(flat: Flat, person: Array) -> Array:
+    at = lax.optimization_barrier(flat.place(person))
+    return lax.optimization_barrier(gather(flat.homes, at)).astype(np.int32)
 
 
-def home_of(flat: Roster, person: Array) -> Array:
-    return gather(flat.homes, _at(person)).astype(np.int32)
-
-
-def find(flat: Roster, person: Array, household: Array, m: int) -> tuple[Found, Array]:
+def find(flat: Flat, person: Array, household: Array, m: int) -> tuple[Found, Array]:
     """The count of a household, whose index may have run once round the ring."""
-    at = lax.optimization_barrier(_at(jnp.where(household >= m, household - m, household)))
+    rows, lanes = jnp.where(household >= m, household - m, household), household.size
+    at = lax.optimization_barrier(rows * lanes + jnp.arange(lanes, dtype=np.int32))
     count = lax.optimization_barrier(gather(flat.counts, at))
     return Found(flat, person, at), count.astype(np.int32)
 
 
 def plan_write(found: Found, infected: Array, count: Array, change: Array) -> Write:
     """A recovery moves the last person into the gap. An infection goes on the end."""
-    counts, homes = found.flat
-    last = gather(homes, _at(jnp.maximum(infected - 1, 0)))
+    flat = found.flat
+    last = lax.optimization_barrier(gather(flat.homes, flat.place(jnp.maximum(infected - 1, 0))))
     household = lax.div(found.count_at.astype(np.uint32), np.uint32(count.size))
     return Write(
         found.count_at,
-        (count + change).astype(counts.dtype),
-        _at(jnp.where(change < 0, found.person, infected)),
-        jnp.where(change < 0, last, household.astype(homes.dtype)),
+        (count + change).astype(flat.counts.dtype),
+        flat.place(jnp.where(change < 0, found.person, infected)),
+        jnp.where(change < 0, last, household.astype(flat.homes.dtype)),
     )

@@ -18,7 +18,6 @@ from jax import Array, lax
 from hhjax.engines import roster
 from hhjax.engines.attempts import reach, ring_offset
 from hhjax.engines.contract import Engine, Point, Rates, State
-from hhjax.engines.roster import Roster
 from hhjax.engines.streams import below, halves, uniform
 from hhjax.errors import SettingError
 
@@ -102,7 +101,7 @@ class Sequential(Engine):
 
     def _move(self, state: State, rates: Rates, until: Array) -> State:
         opened, source, cursor = state.population
-        flat: Roster = roster.apply_write(*opened)
+        flat = roster.apply_write(*opened)
         due, infected = state.is_due(until), state.infected
         person = below(halves(state.stream.words(0))[0], infected)
         chance = uniform(state.stream.words(1))

@@ -12,7 +12,7 @@ from hhjax.engines.contract import Rates
 from hhjax.engines.streams import Stream
 from hhjax.ensemble import harvest, history, loop
 from hhjax.ensemble.harvest import OpenTask
-from hhjax.ensemble.lanes import Lanes, Shape, empty_lanes, lanes_first
+from hhjax.ensemble.lanes import Shape, empty_lanes, lanes_first
 from hhjax.ensemble.programs import compiled
 from hhjax.ensemble.task import Protocol, Task
 from hhjax.workspace import Stopped, Workspace
@@ -168,9 +168,10 @@ class Batch:
         if _wasted[self.shape, width] < _COMPILE_SECONDS:
             return
         kept = np.argsort(~busy, kind="stable")[:width]
-        state = jax.tree.map(lambda leaf: np.asarray(leaf).take(kept, -1), self.lanes.state)
-        log = jax.tree.map(lambda leaf: np.asarray(leaf)[kept], self.lanes.log)
-        self.lanes = jax.device_put(Lanes(state, log), self.device)
+        narrow = empty_lanes(self.shape, width)
+        for new, old in zip(lanes_first(narrow), lanes_first(self.lanes), strict=True):
+            new[:] = old[kept]
+        self.lanes = jax.device_put(narrow, self.device)
         self.rates = {name: rates[kept] for name, rates in self.rates.items()}
         self.owner, self.replica = self.owner[kept], self.replica[kept]
         self.credited = self.credited[kept]

@@ -47,7 +47,7 @@ def restart(shape: Shape, lanes: Lanes, running: Array, burn_in: Array) -> Lanes
     def revive(chosen: Array, state: State) -> State:
         census = log.history[chosen, pick[chosen]].T
         fresh = shape.engine.start(census, clock[chosen], jax.tree.map(lambda x: x[chosen], stream))
-        return jax.tree.map(lambda old, new: put_lanes(old, chosen, new), state, fresh)
+        return put_lanes(state, chosen, fresh)
 
     revived = for_chosen(died, revive, state)._replace(events=events)
     return Lanes(revived, log._replace(restarts=log.restarts + (died & (clock > burn_in))))

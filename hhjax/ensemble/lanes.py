@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from hhjax.engines import Engine
 from hhjax.engines.contract import State
+from hhjax.engines.indexing import is_lanes_first
 from hhjax.engines.streams import Stream
 from hhjax.ensemble.task import Protocol, Recording
 
@@ -113,7 +114,10 @@ def empty_lanes(shape: Shape, width: int) -> Lanes:
 
 def lanes_first(lanes: Lanes) -> list[np.ndarray]:
     """Views on the host of all the arrays, each with a row for a lane."""
-    state = [np.moveaxis(np.asarray(leaf), -1, 0) for leaf in jax.tree.leaves(lanes.state)]
+    state = [
+        np.asarray(leaf.array) if is_lanes_first(leaf) else np.moveaxis(np.asarray(leaf), -1, 0)
+        for leaf in jax.tree.leaves(lanes.state, is_leaf=is_lanes_first)
+    ]
     return state + [np.asarray(leaf) for leaf in lanes.log]
 
 

@@ -58,7 +58,7 @@ def _admit(shape: Shape, lanes: Lanes, orders: Orders, schedule: Schedule) -> La
         if shape.history:
             census = with_a_case(shape.engine, census)
         fresh = shape.engine.start(census, jnp.zeros(chosen.size), stream)
-        return jax.tree.map(lambda old, new: put_lanes(old, chosen, new), state, fresh)
+        return put_lanes(state, chosen, fresh)
 
     # Records and histories are not cleared: nothing reads past what a replica has written.
     cleared = {

@@ -11,7 +11,7 @@ import xarray as xr
 from hhjax.io.config import PARAMETERS
 from hhjax.text import spreadsheet_safe
 
-MOST_ROWS = 200
+MOST_ROWS = 60
 
 
 def sweep_dims(array: xr.Dataset | xr.DataArray) -> list[str]:

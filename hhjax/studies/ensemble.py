@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ClassVar
 
 import numpy as np
@@ -89,7 +90,10 @@ class Ensemble(Study):
     def compute(self, units: Sequence[Unit], workspace: Workspace) -> None:
         names = {unit.name for unit in units}
         wanted = [task for tasks in self.tasks for task in tasks if task.name in names]
-        run_tasks(wanted, self.protocol, workspace)
+        with ThreadPoolExecutor(1) as background:
+            if len(units) == len(self.units):  # `reduce` comes next, so compile for it meanwhile
+                background.submit(predict, self.grid_points[0])
+            run_tasks(wanted, self.protocol, workspace)
 
     def measure(self, replicas: Arrays, point: Point) -> dict[str, Any]:
         return summarize(replicas, point, self.protocol) | predict(point)

@@ -71,7 +71,9 @@ def exact() -> None:
 
 
 def threshold() -> None:
-    compare("Exact, near threshold, L = 4", _c([4], 1200, 256) | {"hhjax": ours(L=4, t_max=1200)})
+    compare(
+        "Exact, near threshold, L = 4", _c([4], 1200, 256) | {"hhjax": ours(L=4, t_max=1200)}, 7
+    )
     sweep = {"hhjax": ours(L=RANGES, replicas=128)}
     compare("Exact, a sweep over 12 values of L", _c(RANGES, 300, 32) | sweep, turns=3)
 
