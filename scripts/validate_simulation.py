@@ -3,6 +3,7 @@
 usage: scripts/python scripts/validate_simulation.py [CHECK ...]
 """
 
+import itertools
 import json
 import math
 import resource
@@ -11,6 +12,7 @@ import sys
 import tempfile
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import xarray as xr
@@ -18,6 +20,7 @@ from ruamel.yaml import YAML
 from scipy import stats
 
 import hhjax
+from hhjax.ensemble import driver
 
 ROOT = Path(__file__).parents[1]
 MODEL = hhjax.Model(n=3, w=0.2, b=1)
@@ -97,6 +100,25 @@ def scatter() -> bool:
     return 0.001 < stats.chi2(10).cdf(np.square((values - 3.29785) / errors).sum()) < 0.999
 
 
+def batches() -> bool:
+    """Every engine gives the same bits in a batch of any width."""
+    keys = {"replicas": 96, "t_max": 10, "seed": 1, "workers": 1}
+    methods = {}, {"method": "tau_leap", "tau": 0.3}, {"method": "sequential", "tau": 0.3}
+    starts = {}, {"initial": {"count": 5}}, {"initial": {"fraction": 0.3}, "quasi_stationary": True}
+    model, differing = hhjax.Model(n=3, w=0.3, b=0.5, gamma=0.9), 0
+    for method, start, L in itertools.product(methods, starts, (2, "all")):
+        if method.get("method") == "sequential" and "quasi_stationary" in start:
+            continue
+        runs = []
+        for width in (1, 3, 24, 96, 1024):
+            with mock.patch.object(driver, "batch_width", return_value=width):
+                runs.append(hhjax.simulate(model, hhjax.Ring(21, L), **keys, **method, **start))
+        is_same = all(run.equals(runs[0]) for run in runs)
+        print("same" if is_same else "DIFFERENT", f"L = {L}", method | start, flush=True)
+        differing += not is_same
+    return not differing
+
+
 def _peak_gigabytes(*settings: str) -> float:
     """The most memory that any command has taken so far."""
     with tempfile.TemporaryDirectory() as folder:
@@ -118,7 +140,7 @@ def memory() -> bool:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hhjax.ResultWarning)
-    checks = {f.__name__: f for f in (memory, ranges, sequential, leaps, history, scatter)}
+    checks = {f.__name__: f for f in (memory, batches, ranges, sequential, leaps, history, scatter)}
     if not set(sys.argv[1:]) <= set(checks):
         sys.exit(f"The checks are {', '.join(checks)}.")
     failed = []

@@ -48,8 +48,9 @@ def test_a_replica_is_the_same_in_any_batch(engine, monkeypatch):
     np.testing.assert_array_equal(few.infected, whole.infected[:21])
     sweep = engine.simulate(hhjax.Model(n=3, w=0.3, b=[0.1, 0.4, 3], gamma=0.9))
     assert_same_data(sweep.sel(b=0.4), whole)
-    monkeypatch.setattr(driver, "batch_width", lambda *_: 7)
-    assert_same_data(engine.simulate(dying), whole)
+    for width in (1, 7):  # XLA compiles a narrow batch in other ways
+        monkeypatch.setattr(driver, "batch_width", lambda *_, width=width: width)
+        assert_same_data(engine.simulate(dying), whole)
 
 
 def test_a_path_does_not_depend_on_the_grid_or_on_t_max(engine):

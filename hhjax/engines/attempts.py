@@ -75,7 +75,9 @@ class ExactEngine(Engine):
         return min(rate for rate in rates if rate > 0) / point.activity
 
     def wait(self, word: Array, infected: Array) -> Array:
-        return exponential(halves(word)[0]) / infected.astype(np.float32)
+        # In some batches XLA knows `infected`, and would turn a quotient into this product, whose
+        # last bit differs.
+        return exponential(halves(word)[0]) * (1 / infected.astype(np.float32))
 
     @property
     def _block(self) -> int:

@@ -32,9 +32,10 @@ def _options(shape: Shape, platform: str) -> dict[str, Any]:
     # XLA leaves half of an AVX-512 register unused unless told. Other CPUs ignore this.
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     if not FUSES_LOOPS:
-        # This pass drops `optimization_barrier` before fusion, which then repeats shared work
-        # and puts arithmetic inside gathers, where it is not vectorized.
-        options["xla_disable_hlo_passes"] = "cse_barrier_expander"
+        # The first pass drops `optimization_barrier` before fusion, which then repeats shared work
+        # and puts arithmetic inside gathers, where it is not vectorized. The second sends a narrow
+        # batch's loop to an emitter that fails on a barrier.
+        options["xla_disable_hlo_passes"] = "cse_barrier_expander,small-while-loop-hoisting"
     elif shape.engine.has_table:
         # A leap's large arrays run almost twice as fast outside the one function.
         options["xla_disable_hlo_passes"] = "small-while-loop-hoisting"
