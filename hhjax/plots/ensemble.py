@@ -52,7 +52,7 @@ def _paths(panel: Axes, point: xr.Dataset) -> None:
     panel.set_ylim(0, 1.35 * (level if level > f.max() / 5 else f.max()) or 1)
     panel.set(xlabel="time", ylabel="share infected")
     panel.set_title(_title(point), fontsize="medium")
-    panel.legend(frameon=False, fontsize="small", ncols=2, loc="upper right")
+    panel.legend(edgecolor="white", framealpha=1, fontsize="small", ncols=2, loc="upper right")
 
 
 def _one_level(panel: Axes, point: xr.Dataset) -> None:
@@ -84,7 +84,7 @@ def space_time(panel: Axes, dataset: xr.Dataset) -> None:
         np.arange(m),
         point.time,
         counts,
-        cmap=colormaps["cividis_r"].resampled(n + 1).with_extremes(under="white"),
+        cmap=colormaps["Blues"].resampled(n + 1),
         vmin=-0.5,
         vmax=n + 0.5,
         shading="nearest",

@@ -10,20 +10,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from hhjax.plots.style import BLUE, literal, panels, series_styles
+from hhjax.plots.style import AXIS_LABELS, BLUE, literal, panels, series_styles
 
 _LINES = 12
 _MAPS = 4
 _MARKED_POINTS = 25
-_LABELS = {
-    "f": "share infected, $f$",
+_LABELS = AXIS_LABELS | {
     "f_member": "share infected, by type",
-    "f_trajectory": "share infected, $f$",
+    "f_trajectory": AXIS_LABELS["f"],
     "sigma_household": r"standard deviation in a household, $\sigma$",
-    "n": "household size, $n$",
-    "w": "rate within a household, $w$",
-    "b": "rate between households, $b$",
-    "gamma": r"recovery rate, $\gamma$",
 }
 _PARAMETERS = ("n", "w", "b", "gamma")
 

@@ -20,7 +20,17 @@ BLUE, RED, GREEN, PINK, ORANGE, SKY = (
 BLACK, GREY = "#000000", "#888888"
 _COLOURS = (BLUE, RED, GREEN, PINK, ORANGE, SKY, BLACK, GREY)
 _MARKERS = "os^Dv<>"
-_DASHES = ("-", "--", "-.")
+_DASHES = ("-", "--", "-.", ":")
+AXIS_LABELS = {
+    "n": "household size, n",
+    "w": "rate within households, w",
+    "b": "rate between households, b",
+    "gamma": "recovery rate, gamma",
+    "m": "number of households, m",
+    "L": "range, L",
+    "tau": "step, tau",
+    "f": "share infected, f",
+}
 
 
 def panels(count: int, columns: int = 2) -> tuple[Figure, list[Axes]]:

@@ -7,22 +7,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from hhjax.io.summary import series, sweep_dims
-from hhjax.plots.style import BLACK, literal, series_styles
+from hhjax.plots.style import AXIS_LABELS, BLACK, literal, series_styles
 
 MOST_LINES = 8
-AXIS_LABELS = {
-    "case": "case",
-    "n": "household size, n",
-    "w": "rate within households, w",
-    "b": "rate between households, b",
-    "gamma": "recovery rate, gamma",
-    "m": "number of households, m",
-    "L": "range, L",
-    "tau": "step, tau",
-}
 
 Style = dict[str, Any]
 Styled = list[tuple[xr.Dataset, Style]]
@@ -67,7 +57,9 @@ def against(
     if along not in ("case", "tau") and 0 < 20 * values.min() <= values.max():
         panel.set_xscale("log")
         whole_ticks(panel, values)
-    panel.set(xlabel=AXIS_LABELS[along], ylabel=label)
+    elif values.dtype.kind == "i":
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    panel.set(xlabel=AXIS_LABELS.get(along, along), ylabel=label)
     lines = dataset[name].size // values.size if sweep_dims(dataset) else 1
     if lines > MOST_LINES:
         panel.set_title(f"the first {MOST_LINES} of {lines} series", fontsize="medium")
