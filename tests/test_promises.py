@@ -50,7 +50,8 @@ KEYS = {
     "model": "n w b gamma exponent sizes members",
     "ring": "m L",
     "initial": "fraction count",
-    "simulation": "method tau replicas t_max sample_every times burn_in seed quasi_stationary record",
+    "simulation": "method tau replicas t_max sample_every times burn_in seed "
+    "quasi_stationary record",
     "critical": "precision exponents",
     "fit": "data columns fixed free group_by sensitivity specificity size date_order",
     "cluster": "jobs partition account time cpus gpus memory setup options",

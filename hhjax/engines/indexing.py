@@ -65,7 +65,7 @@ def put_lanes(tree: Tree, lanes: Array, values: Tree) -> Tree:
 def sums_before(counts: Array) -> Array:
     """The exclusive prefix sum down axis 0, as int32, and perhaps some rows past its end.
 
-    It is a tree of short scans, so parallel and linear in cost. `jnp.cumsum` is several times slower.
+    A tree of short scans is parallel and linear in cost. `jnp.cumsum` is several times slower.
     """
     rows, lanes = counts.shape
     groups = jnp.pad(counts, ((0, -rows % _RADIX), (0, 0))).reshape(-1, _RADIX, lanes)

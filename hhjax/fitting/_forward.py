@@ -107,7 +107,7 @@ def _evolve(
     mean = lax.stop_gradient(pace * _long_enough(gap, gamma + force - (n - 1) * pair))
     steps = jnp.where(gap > 0, mean + 7 * jnp.sqrt(mean) + n + 8, 0)
 
-    def add_term(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add_term(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         jumps, log_weight, term, total = carry
         rises, falls = (ways_up * term[below]).sum(axis=0), (ways_down * term[above]).sum(axis=0)
         term = stay * term + infect * rises + recover * falls

@@ -35,12 +35,12 @@ class End(NamedTuple):
 class _Goal(NamedTuple):
     """A quantity to push up (sign 1) or down (-1): its log after a shift, or else itself."""
 
-    index: int
+    quantity: int
     sign: int
     shift: float | None
 
     def score(self, point: Point) -> tuple[float, np.ndarray]:
-        value, slope = point.quantities[self.index], point.slopes[self.index]
+        value, slope = point.quantities[self.quantity], point.slopes[self.quantity]
         if self.shift is not None:
             value, slope = np.log(value + self.shift), slope / (value + self.shift)
         return self.sign * value, self.sign * slope
@@ -82,7 +82,7 @@ class Region:
         return _Goal(QUANTITIES.index(name), sign, shift)
 
     def _best(self, goal: _Goal) -> Point:
-        return max(self.points(), key=lambda point: goal.sign * point.quantities[goal.index])
+        return max(self.points(), key=lambda point: goal.sign * point.quantities[goal.quantity])
 
     def _far_corners(self) -> list[Point]:
         """The extreme points along each long axis. A long region can bend, and then a quantity
@@ -93,7 +93,7 @@ class Region:
         return [points[i] for i in sorted({*z.argmin(axis=0)[long], *z.argmax(axis=0)[long]})]
 
     def _end(self, goal: _Goal) -> End:
-        name = QUANTITIES[goal.index]
+        name = QUANTITIES[goal.quantity]
         extreme = RANGES[name][goal.sign > 0]
         best = landed = self._best(goal)
         steps, stalls = self._steps, 0
@@ -116,7 +116,7 @@ class Region:
 
     def _walk_to_edge(self, goal: _Goal) -> None:
         """Visits the end that a quadratic log-likelihood would have, or a point short of it."""
-        pull = goal.sign * self.peak.slopes[goal.index] @ self._steps
+        pull = goal.sign * self.peak.slopes[goal.quantity] @ self._steps
         if not 0 < np.linalg.norm(pull) < 1e100:
             return
         step = np.sqrt(2 * DROP) * self._steps @ pull / np.linalg.norm(pull)
@@ -166,7 +166,7 @@ class Region:
         normals = [side * np.eye(len(point.z))[axis] for axis, _, side in walls]
         on_edge = point.height < self.floor + 5 * self._slack
         normals.append(-point.gradient * on_edge)
-        if goal.shift and point.quantities[goal.index] > 0:
+        if goal.shift and point.quantities[goal.quantity] > 0:
             goal = goal._replace(shift=0.0)  # so that loads are relative, however small w is
         pull = goal.score(point)[1] @ steps
         if not np.isfinite(pull).all() or point.height < self.floor - self._slack:

@@ -63,7 +63,7 @@ def _scores(landscape: Landscape, peak: Point, chances: np.ndarray) -> np.ndarra
     if isinstance(likelihood, Steady) and likelihood.followed:
         fitted = fitted[:0]  # other visits shaped the fit too; allowing for none is conservative
     slopes = np.zeros((*chances.shape, len(fitted)))
-    for column, axis in enumerate(fitted):
+    for column, axis in enumerate(fitted.tolist()):
         before, after = landscape.neighbours(peak.z, axis)
         change = landscape.chances(after) - landscape.chances(before)
         slopes[..., column] = change / (after - before)[axis]

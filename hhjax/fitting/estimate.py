@@ -101,9 +101,10 @@ def _assess(landscape: Landscape, peak: Point, null: Point | None) -> Fit:
         fit.doubt = "no_infection"
         return fit
     names = [name for name in fit.estimates if name not in landscape.problem.fixed]
-    if null is not None and "b" in landscape.free and _is_flat(landscape, peak):
+    likelihood, fits_both = landscape.problem.likelihood, null is not None and "b" in landscape.free
+    if fits_both and isinstance(likelihood, Transient) and _is_flat(likelihood, landscape, peak):
         fit.doubt = "flat"
-        _add_flat_level(fit, landscape.problem.likelihood)
+        _add_flat_level(fit, likelihood)
         return fit
     if not has_converged(landscape, peak, landscape.box):
         return _failed(landscape, peak)
@@ -119,15 +120,12 @@ def _assess(landscape: Landscape, peak: Point, null: Point | None) -> Fit:
     return fit
 
 
-def _is_flat(landscape: Landscape, peak: Point) -> bool:
+def _is_flat(likelihood: Transient, landscape: Landscape, peak: Point) -> bool:
     """Whether a series is no better fitted than by a constant.
 
     The profile would not show it: the start, with infections spread independently, is steady only
     if w = 0, so a flat series would seem to prove that w = 0.
     """
-    likelihood = landscape.problem.likelihood
-    if not isinstance(likelihood, Transient):
-        return False
     totals = likelihood.observed.sum(axis=0)
     constant = likelihood.constant + xlogy(totals, totals / totals.sum()).sum()
     tested = likelihood.observed.sum(axis=1, keepdims=True)

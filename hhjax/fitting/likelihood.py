@@ -102,8 +102,9 @@ def prepare(data: Data, accuracy: Accuracy) -> Likelihood:
         false = orderings + _all_false(data.tested.sum(), data.positive.sum(), accuracy)
         return Transient(data.size, data.time - data.time[0], observed, orderings, false, accuracy)
     if isinstance(data, Survey):
-        totals = np.array([data.tested, data.positive], dtype=float) @ data.households
-        return _steady(data, data, accuracy, _orderings(data) + _all_false(*totals, accuracy))
+        tested, positive = np.array([data.tested, data.positive], dtype=float) @ data.households
+        false = _orderings(data) + _all_false(tested, positive, accuracy)
+        return _steady(data, data, accuracy, false)
     return _of_people(data, accuracy)
 
 

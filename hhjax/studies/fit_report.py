@@ -1,6 +1,6 @@
 """A fit in words: its report and its warnings. Both need only the Dataset."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import xarray as xr
@@ -138,7 +138,7 @@ def _pairs(fit: xr.Dataset) -> list[str]:
     return ["", *_comparison("consecutive results", *columns)]
 
 
-def _comparison(title: str, labels: Sequence, observed: Sequence, expected: Sequence) -> list[str]:
+def _comparison(title: str, labels: Iterable, observed: Iterable, expected: Iterable) -> list[str]:
     rows = zip(labels, observed, expected, strict=True)
     body = [(str(label), f"{seen:.0f}", f"{mean:.1f}") for label, seen, mean in rows]
     return _aligned([(title, "observed", "expected"), *body])

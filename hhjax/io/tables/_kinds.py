@@ -37,7 +37,9 @@ def survey(rows: Rows) -> Survey:
     tested = "tested" if "tested" in rows.columns else "size"
     _at_most(rows, tested, "size")
     _at_most(rows, "infected", tested)
-    cells = list(zip(*map(rows.values, ("size", tested, "infected")), strict=True))
+    cells = list(
+        zip(rows.values("size"), rows.values(tested), rows.values("infected"), strict=True)
+    )
     weights = [1] * len(cells)
     if "households" in rows.columns:
         weights = rows.values("households")

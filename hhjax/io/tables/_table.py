@@ -85,7 +85,7 @@ def find_table(sources: list[Source], columns: Mapping[Any, str], group_by: str 
                 f"has no effect on {kind} data, whose columns are {', '.join(roles)}. Remove it.",
             )
         _require(name, header.cells, f"fit.columns.{role}")
-    wanted = {role: names[role] for role in roles if names[role] in folded}
+    wanted = {role: head for role in roles if (head := names[role]) is not None and head in folded}
     if group_by is not None:
         _require(group_by, header.cells, "fit.group_by")
         wanted[GROUP] = _fold(group_by)

@@ -13,8 +13,10 @@ _CLOCK = re.compile(r",?[ T](\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$", 
 _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 # Two-digit years between dashes are left out: 18-04-11 could also start with its year.
 _EITHER_ORDER = re.compile(r"\d\d?([/.]) ?\d\d?\1 ?(\d\d|\d{4})\b|\d\d?-\d\d?-\d{4}\b")
-_PLAIN_FORMATS = ("%Y %m %d", "%d %b %Y", "%d %b %y", "%d %B %Y", "%d %B %y")
-_PLAIN_FORMATS += ("%b %d %Y", "%b %d %y", "%B %d %Y", "%Y %b %d")
+_PLAIN_FORMATS = (
+    *("%Y %m %d", "%d %b %Y", "%d %b %y", "%d %B %Y", "%d %B %y"),
+    *("%b %d %Y", "%b %d %y", "%B %d %Y", "%Y %b %d"),
+)
 _FORMATS = {"day_first": ("%d %m %Y", "%d %m %y"), "month_first": ("%m %d %Y", "%m %d %y")}
 _EXAMPLES = "Write a number, or a date such as 2018-04-11, 11-Apr-18 or 11/04/2018."
 
