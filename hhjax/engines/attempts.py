@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hhjax.engines.contract import Engine, Point, Rates, State
+from hhjax.engines.contract import FUSES_LOOPS, Engine, Point, Rates, State
 from hhjax.engines.indexing import row
 from hhjax.engines.streams import Stream, below, exponential, halves
 
 _RECOVERY = -1  # in place of a member
+_UNROLL = 1 if FUSES_LOOPS else 2  # saves the calls that only copy what the loop carries
 
 
 def reach(point: Point) -> Rates:
@@ -117,7 +118,7 @@ class ExactEngine(Engine):
 
         start = self.open(state.population), state.infected, state.clock, 0 * state.infected
         opened, infected, clock, tally = lax.fori_loop(
-            np.int32(0), np.int32(self._block), attempt, start
+            np.int32(0), np.int32(self._block), attempt, start, unroll=_UNROLL
         )
         squares, events, attempts = tally >> 14, (tally >> 7) & 127, tally & 127
         return State(

@@ -126,7 +126,8 @@ class Batch:
         self.lanes, blocks = program(*arguments)
         done = int(blocks)
         seconds = time.perf_counter() - started
-        fitting = CALL_SECONDS * done / max(seconds, 1e-4)
+        is_draining = not self._has_more and (self.owner == _IDLE).any()  # so it may narrow soon
+        fitting = CALL_SECONDS / (4 if is_draining else 1) * done / max(seconds, 1e-4)
         self.blocks = int(np.clip(fitting, 1, min(8 * self.blocks, 2**24)))
         return seconds
 

@@ -51,8 +51,8 @@ def batch_width(shape: Shape, replicas: int, platform: str, memory: float) -> in
     engine = shape.engine
     rows = (engine.n * engine.m if engine.has_positions else engine.n) + 2
     fastest = engine.cpu_lanes if platform == "cpu" else _GPU_LANES
-    most = max(min(fastest, int(memory // shape.lane_bytes), (2**31 - 1) // rows), 1)
-    even = math.ceil(replicas / math.ceil(replicas / most))
+    most = max(min(int(memory // shape.lane_bytes), (2**31 - 1) // rows), 1)
+    even = math.ceil(replicas / max(replicas // fastest, math.ceil(replicas / most)))
     grain = 1 << max(even.bit_length() - 2, 0)
     return min(-(-even // grain) * grain, most)
 

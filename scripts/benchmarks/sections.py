@@ -1,21 +1,23 @@
 """The comparisons. Contestants take turns, and each ratio is the median over the turns."""
 
 import functools
-import statistics
 import time
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import numpy as np
 import rivals
 import scf
 from rivals import B, M, N, W
 
 import hhjax
 
-TURNS = 5
+TURNS = 7
 RANGES = [1, 2, 3, 4, 5, 6, 8, 10, 20, 50, 150, 250]
 Speed = Callable[[], float]
+_compilations: list[float] = []
 
 warnings.simplefilter("ignore", hhjax.ResultWarning)
 
@@ -37,28 +39,41 @@ def ours(n: int = N, m: int = M, L: Any = 150, per_time: bool = False, **keys: A
     return run
 
 
+def _note_compiling(event: str, seconds: float, **_: Any) -> None:
+    if event.startswith("/jax/core/compile/"):
+        _compilations.append(seconds)
+
+
+def _without_compiling(run: Speed) -> tuple[float, float]:
+    """The speed of the first call that compiles nothing, and what the first of all took extra."""
+    seconds = []
+    while True:
+        _compilations.clear()
+        start, speed = time.perf_counter(), run()
+        seconds.append(time.perf_counter() - start)
+        if not _compilations:
+            return speed, seconds[0] - seconds[-1]
+
+
 def compare(
     title: str, contestants: dict[str, Speed], turns: int = TURNS, unit: str = "events"
 ) -> None:
-    """Ratios are to the first contestant. A first turn, which compiles, is left out."""
-    seconds: dict[str, list[float]] = {name: [] for name in contestants}
-    speeds: dict[str, list[float]] = {name: [] for name in contestants}
-    for _ in range(1 + turns):
-        for name, run in contestants.items():
-            start = time.perf_counter()
-            speeds[name].append(run())
-            seconds[name].append(time.perf_counter() - start)
+    """Ratios are to the first contestant. A first turn warms up, and is left out."""
+    results = [[_without_compiling(run) for run in contestants.values()] for _ in range(1 + turns)]
+    speeds, compiling = np.moveaxis(results, -1, 0)
     print(f"\n{title}")
-    base = next(iter(speeds.values()))[1:]
-    for name, (_, *own) in speeds.items():
-        ratios = [a / b for a, b in zip(own, base, strict=True)]
-        compiling = max(seconds[name][0] - statistics.median(seconds[name][1:]), 0)
+    for index, name in enumerate(contestants):
+        own = speeds[1:, index]
+        ratios = own / speeds[1:, 0]
         print(
-            f"  {name:26} {statistics.median(own) / 1e6:9.4g} M {unit}/s   ratio "
-            f"{statistics.median(ratios):.3g} ({min(ratios):.3g} to {max(ratios):.3g})   "
-            f"first call +{compiling:.1f} s",
+            f"  {name:26} {np.median(own) / 1e6:9.4g} M {unit}/s   ratio "
+            f"{np.median(ratios):.3g} ({ratios.min():.3g} to {ratios.max():.3g})   "
+            f"first call {compiling[0, index]:+.1f} s",
             flush=True,
         )
+
+
+jax.monitoring.register_event_duration_secs_listener(_note_compiling)
 
 
 def _c(ranges: list[int], t_max: float, replicas: int) -> dict[str, Speed]:
@@ -71,11 +86,10 @@ def exact() -> None:
 
 
 def threshold() -> None:
-    compare(
-        "Exact, near threshold, L = 4", _c([4], 1200, 256) | {"hhjax": ours(L=4, t_max=1200)}, 7
-    )
+    dying = {"hhjax": ours(L=4, t_max=1200)}
+    compare("Exact, near threshold, L = 4", _c([4], 1200, 256) | dying)
     sweep = {"hhjax": ours(L=RANGES, replicas=128)}
-    compare("Exact, a sweep over 12 values of L", _c(RANGES, 300, 32) | sweep, turns=3)
+    compare("Exact, a sweep over 12 values of L", _c(RANGES, 300, 32) | sweep)
 
 
 def mixing() -> None:
@@ -88,7 +102,7 @@ def stepping() -> None:
     ring = {
         "exact": ours(per_time=True),
         "tau_leap, tau = 0.5": leap(),
-        "the same, L = 1": leap(L=1, t_max=30),
+        "the same, L = 10": leap(L=10),
     }
     compare("Tau-leap on the ring", ring, unit="time")
     sizes = {f"m = {m:.0e}": leap(m=m, L="all", replicas=256) for m in (10**4, 10**9)}
