@@ -1,6 +1,7 @@
 """Users' text in and out: decoding files, and keeping text as text on a terminal or in a CSV."""
 
 import codecs
+import re
 import unicodedata
 
 _MARKS = (
@@ -10,19 +11,36 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_UTF8_LETTER = re.compile(rb"[\xc3-\xc5\xd0\xd1][\x80-\xbf]")
+
+
+class MixedEncodings(ValueError):
+    """Read as Windows-1252, the UTF-8 part of this file would spell its names wrongly."""
+
+    def __init__(self, line: int) -> None:
+        super().__init__(
+            "it holds a byte that is not UTF-8, though other text in the file is. Retype it, and "
+            "save the file as UTF-8."
+        )
+        self.line = line
 
 
 def decode(raw: bytes) -> str:
-    """Text with Unix line ends, from UTF-8, -16, -32 or Windows-1252. Raises UnicodeDecodeError."""
+    """Text with Unix line ends, from UTF-8, -16, -32 or Windows-1252.
+
+    Raises `MixedEncodings` or `UnicodeDecodeError`.
+    """
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and 4 * raw[:200].count(0) > len(raw[:200]):
         odd_is_zero = raw[1:200:2].count(0) > raw[0:200:2].count(0)
         encoding = "utf-16-le" if odd_is_zero else "utf-16-be"
     try:
         text = raw.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
+    except UnicodeDecodeError as error:
+        if b"\0" in raw:
             raise
+        if encoding or _UTF8_LETTER.search(raw):
+            raise MixedEncodings(error.object.count(b"\n", 0, error.start) + 1) from None
         text = raw.decode("cp1252")
     text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
     return unicodedata.normalize("NFC", text)

@@ -62,6 +62,13 @@ def test_other_spellings_mean_the_same(read, typed):
     assert read(typed).config_text == read(CLEAN).config_text
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+def test_a_stray_byte_does_not_garble_the_names(read, encoding):
+    last = CLEAN.count("\n") + 1
+    with pytest.raises(hhjax.InputError, match=f"line {last}: .*not UTF-8"):
+        read(CLEAN.encode(encoding) + "# café".encode("cp1252"))
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

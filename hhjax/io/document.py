@@ -17,7 +17,7 @@ from ruamel.yaml import YAML, YAMLError, events
 
 from hhjax import limits
 from hhjax.errors import InputError, SettingError
-from hhjax.text import decode
+from hhjax.text import MixedEncodings, decode
 
 Key = tuple[str, ...]
 
@@ -193,6 +193,8 @@ def read(path: Path) -> Document:
         return parse(decode(raw), str(path), path.absolute().parent)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. `hhjax init` lists sample configs.") from None
+    except MixedEncodings as error:
+        raise InputError(f"{path}, line {error.line}: {error}") from None
     except UnicodeDecodeError:
         raise InputError(f"{path}: is not a text file. Save the config as UTF-8.") from None
 

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
@@ -13,12 +12,11 @@ from typing import Any, NamedTuple
 
 from hhjax.errors import InputError
 from hhjax.io.tables import _limits
-from hhjax.text import decode
+from hhjax.text import MixedEncodings, decode
 
 Row = tuple[Any, Sequence[str]]
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_UTF8_LETTER = re.compile(rb"[\xc3-\xc5\xd0\xd1][\x80-\xbf]")
 _REMEDY = "Save the table as CSV or xlsx."
 
 
@@ -95,29 +93,15 @@ def _text(cell: Any) -> str:
 def _delimited(raw: bytes) -> list[Source]:
     try:
         text = decode(raw)
+    except MixedEncodings as error:
+        raise InputError(f"row {error.line}: {error}") from None
     except UnicodeDecodeError:
         text = "\0"
     if "\0" in text:
         raise InputError(f"this is not text in UTF-8, UTF-16 or Windows-1252. {_REMEDY}")
-    _refuse_mixed_encodings(raw, text)
     text = text.removesuffix("\x1a")  # the end-of-file mark of old Windows programs
     _check_shape(text.count("\n") - 1, 1)
     return [Source(partial(_split, text, delimiter), delimiter) for delimiter in ",;\t|"]
-
-
-def _refuse_mixed_encodings(raw: bytes, text: str) -> None:
-    """Read as Windows-1252, the UTF-8 part would spell the same name in a second way."""
-    if b"\0" in raw or text.isascii():
-        return
-    try:
-        raw.decode("utf-8")
-    except UnicodeDecodeError as error:
-        if _UTF8_LETTER.search(raw):
-            row = raw.count(b"\n", 0, error.start) + 1
-            raise InputError(
-                f"row {row}: it holds a byte that is not UTF-8, though other text in the file is. "
-                "Retype that row, and save the file as UTF-8."
-            ) from None
 
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:
