@@ -13,6 +13,7 @@ import xarray as xr
 from support import ROOT, assert_same_data, small_config, write_config
 
 import hhjax
+from hhjax.studies import plan
 
 NAMES = ["$x^$", "[red]", "=1+1", "_a, 'b'", "1e3", "null", "été"]
 
@@ -184,3 +185,10 @@ def test_doubtful_summaries_come_with_a_warning(b, keys, warning):
 
 def test_a_steady_run_has_no_warning():
     assert hhjax.run(small_config(t_max=40)).warnings == ""
+
+
+@pytest.mark.parametrize("study", ["ensemble", "range"])
+def test_the_estimated_size_is_the_archives(study):
+    config = small_config(t_max=50) | {"study": study, "ring": {"m": 501, "L": [2, 3]}}
+    estimate = plan(config)[1].footprint().archive
+    assert estimate == pytest.approx(hhjax.run(config).nbytes, rel=0.25)

@@ -29,15 +29,17 @@ def _estimates(study: "Study", shard: str | None, workers: int | None) -> str:
 
     units = Shard.parse(shard).share(study.units) if shard else study.units
     seconds, cores = sum(unit.seconds for unit in units), workers or allowed_cores()
-    memory, archive = study.footprint()
+    needs = study.footprint()
     return "\n".join(
         [
             f"points   {study.points:,}",
             f"units    {len(units):,}" + (f" of {len(study.units):,}" if shard else ""),
             f"time     roughly {duration(seconds)} of one core, or {duration(seconds / cores)} "
             f"of {cores}",
-            f"memory   {size_text(memory + 6e8)} at least, and up to 0.5 GB more for each worker",
-            f"archive  {size_text(archive)} before compression, and as much for the parts",
+            f"memory   {size_text(needs.memory + 6e8)} at least, and up to 0.5 GB more "
+            "for each worker",
+            f"archive  {size_text(needs.archive)} before compression, and "
+            f"{size_text(needs.parts)} for the parts",
         ]
     )
 

@@ -33,9 +33,9 @@ def check_memory(study: Study, holds_result: bool = False) -> None:
             "is free. Take `households` out of simulation.record, raise simulation.sample_every, "
             "or lower ring.m or the number of points."
         )
-    if holds_result and footprint.memory + 2 * footprint.archive > free:
+    if holds_result and footprint.memory + footprint.archive + footprint.parts > free:
         raise InputError(
-            f"the result, of {size_text(footprint.archive)}, is too large for {size_text(free)} "
+            f"the result, of {size_text(footprint.parts)}, is too large for {size_text(free)} "
             "of free memory. Keep less in simulation.record, lower simulation.replicas, or "
             "stream it to a file with `hhjax run` or `output=`."
         )

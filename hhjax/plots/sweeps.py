@@ -58,7 +58,7 @@ def against(
         panel.set_xscale("log")
         whole_ticks(panel, values)
     elif values.dtype.kind == "i":
-        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     panel.set(xlabel=AXIS_LABELS.get(along, along), ylabel=label)
     lines = dataset[name].size // values.size if sweep_dims(dataset) else 1
     if lines > MOST_LINES:

@@ -29,6 +29,11 @@ class Footprint(NamedTuple):
 
     memory: float  # the least that the work needs
     archive: float  # uncompressed
+    reduced: float = 0  # what the parts hold besides, and the archive only as summaries
+
+    @property
+    def parts(self) -> float:
+        return self.archive + self.reduced
 
 
 class Study(ABC):

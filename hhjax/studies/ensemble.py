@@ -83,9 +83,11 @@ class Ensemble(Study):
         lane = max(Shape.of(engine, self.protocol).lane_bytes for engine in set(engines))
         widest = max(engines, key=lambda engine: engine.m)
         row, samples = self.protocol.result_bytes(widest), len(self.protocol.times)
-        summaries = self.points * (16 * samples + 32 * widest.m * self.measures_covariance)
+        summaries = self.points * 8 * (samples + widest.m * self.measures_covariance)
         one_point = self.replicas * (400 + 16 * widest.m * self.measures_covariance)
-        return Footprint(lane + 3 * row + summaries + one_point, self.points * self.replicas * row)
+        runs, pairs = self.points * self.replicas, 4 * widest.m * self.measures_covariance
+        memory = lane + 3 * row + 4 * summaries + one_point
+        return Footprint(memory, runs * (row - pairs) + summaries, reduced=runs * pairs)
 
     def compute(self, units: Sequence[Unit], workspace: Workspace) -> None:
         names = {unit.name for unit in units}
