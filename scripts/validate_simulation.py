@@ -133,7 +133,7 @@ def _peak_gigabytes(*settings: str) -> float:
 
 def memory() -> bool:
     """100,000 replicas with summaries only, and an archive of 4 GB."""
-    _peak_gigabytes("simulation.replicas=100000", "simulation.record=[]", "simulation.t_max=60")
+    _peak_gigabytes("simulation.replicas=100000", "simulation.record=[]")
     many = "simulation.replicas=13400", "simulation.record=[households]", "simulation.burn_in=5"
     return _peak_gigabytes(*many, "simulation.t_max=30", "simulation.sample_every=0.1") < 1.5
 

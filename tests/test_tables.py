@@ -204,6 +204,7 @@ def test_keys_that_do_not_suit_the_data_are_refused(load, text, keys, message):
         (SURVEY.replace("households", "Count"), "'Count' is not used"),
         (SURVEY + "2,0,1\n", "row 5. Their households are added up"),
         (PEOPLE + "C,1,0,1,2\n", "both 'c' and 'C'"),
+        (PEOPLE + "Total,8,,,16\n", "only in the mix of sizes: see row 8"),
         ("household,person,result,visit_date\na,1,1,3\n", "'visit_date' is not used"),
     ],
 )

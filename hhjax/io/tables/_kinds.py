@@ -90,8 +90,16 @@ def people(rows: Rows) -> People:
         rows.warn(
             f"Exact repeats of an earlier test count once: {rows.listed(sorted(repeats))}.{advice}"
         )
-    if not any(household.results.size for household in households):
+    untested = [
+        members[household.name][0] for household in households if not household.results.size
+    ]
+    if len(untested) == len(households):
         raise InputError(_NO_RESULTS)
+    if untested:
+        rows.warn(
+            "A household with no result counts only in the mix of sizes: see "
+            f"{rows.listed(sorted(untested))}. Delete any row of totals."
+        )
     return People(households)
 
 
