@@ -33,7 +33,10 @@ def _readings(
             recent.append((now, done))
         then, before = recent[0] if recent else (now, done)
         pace = (done - before) / (now - then) if done > before else 0
-        yield done, f"about {duration((1 - done) / pace)} left" if pace else "working"
+        if workspace.seconds_done > 1.01 * total:  # a search learns its length as it goes
+            yield done, "taking longer than estimated"
+        else:
+            yield done, f"about {duration((1 - done) / pace)} left" if pace else "working"
 
 
 def _show_bar(readings: Iterator[tuple[float, str]]) -> None:

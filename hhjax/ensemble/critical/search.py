@@ -26,6 +26,10 @@ _WINDOW = 7  # samples
 _REACHES_IN_RING = 4  # a smaller ring would be felt
 _MOST_ROUNDS = 32  # in a stage; a longer stage costs about the same for the same noise
 _RESPONSE = 0.3  # of log f at the last time, between a round's centre and its edge
+# The slope in log b of the earlier windows' bend, over the sensitivity. If each window responds r
+# times as much as the next, it is r (1 - r)^2: from 0.12 to 0.15 for any r from 1/6 to 1/2.
+# Measuring it gives mostly noise, and a false alarm costs a stage ten times as dear.
+_EARLIER_SLOPE = 0.13
 
 
 class Stage(NamedTuple):
@@ -151,7 +155,7 @@ class _StageRun:
     ) -> Stage:
         below, at, above = (curve(root + side * self.width)[:, :-_STEPS] for side in (-1, 0, 1))
         # The earlier windows' own root may be out of range, so it is found by one Newton step.
-        steps = -2 * _bend(at) / (_bend(above) - _bend(below))[0]
+        steps = -_bend(at) / (_EARLIER_SLOPE * sensitivity * self.width)
         delta, earlier = (
             _power(curve(root)),
             _power(at) + steps * (_power(above) - _power(below)) / 2,
