@@ -120,7 +120,7 @@ def batches() -> bool:
 
 
 def _peak_gigabytes(*settings: str) -> float:
-    """The most memory that any command has taken so far."""
+    """The most that any command has taken so far. A child inherits this process's own peak."""
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "hhjax", "run", ROOT / "configs" / "quickstart.yaml"]
         subprocess.run(command + [f"--set={one}" for one in settings], cwd=folder, check=True)
@@ -144,7 +144,7 @@ if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(checks):
         sys.exit(f"The checks are {', '.join(checks)}.")
     failed = []
-    for name in sys.argv[1:] or checks:
+    for name in [name for name in checks if name in (sys.argv[1:] or checks)]:  # memory first
         print(f"\n{name}: {checks[name].__doc__}", flush=True)
         failed += [name] * (not checks[name]())
     sys.exit(f"failed: {', '.join(failed)}" if failed else 0)

@@ -136,7 +136,7 @@ def growth() -> None:
         runs = {
             f"{name} = {value}": usual(**{name: value}, **keys) for value, keys in values.items()
         }
-        compare(f"Exact, ring, against {name}", runs, turns=3)
+        compare(f"Exact, ring, against {name}", runs)
 
 
 def cores() -> None:
