@@ -79,6 +79,7 @@ def test_four_virtual_devices_give_the_same_data(tmp_path):
     assert_same_data(xr.load_dataset(tmp_path / "out.nc"), hhjax.run(path))
 
 
+@pytest.mark.slow
 def test_a_repeated_command_compiles_nothing(tmp_path):
     path = write_config(tmp_path / "run.yaml", small_config())
     env = os.environ | {

@@ -282,6 +282,7 @@ def test_a_series_from_a_simulated_epidemic_gives_its_rates(epidemic):
     assert render(fit)[0].startswith("Series")
 
 
+@pytest.mark.slow
 def test_a_flat_series_gives_only_its_level():
     positive = np.random.default_rng(1).binomial(5_000, 0.3, 12)
     series = pd.DataFrame({"time": np.arange(12), "tested": 5_000, "positive": positive})
@@ -293,6 +294,7 @@ def test_a_flat_series_gives_only_its_level():
     assert f.upper - f.lower == pytest.approx(2 * 1.96 * np.sqrt(0.3 * 0.7 / 60_000), rel=0.01)
 
 
+@pytest.mark.slow
 def test_people_from_a_simulated_epidemic_give_their_rates():
     test = {"sensitivity": 0.9, "specificity": 0.98}
     people = cohort(0.03, 0.08, 0.1, households=800, visits=[0, 3, 10], seed=1, **test)

@@ -154,6 +154,7 @@ def newest_checkpoint(folder):
     return max(stamps)
 
 
+@pytest.mark.slow
 def test_a_run_survives_being_stopped_and_killed(tmp_path, long_result):
     config, moments = write_config(tmp_path / "long.yaml", LONG), random.Random(1)
     endings = [(signal.SIGINT, 130), (signal.SIGTERM, 143)] + [(signal.SIGKILL, -9)] * 2

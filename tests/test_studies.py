@@ -31,6 +31,7 @@ def study(cli, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_scf_over_a_sweep_with_trajectories(study):
     times = {"times": [1, 2, 5, 10, 20, 50]}
     model = {"n": [3, 1], "w": [0.2, 1], "b": [0.3, 1]}
@@ -54,6 +55,7 @@ def test_scf_over_a_sweep_with_trajectories(study):
     assert found.household_distribution.sel(n=1, k=[2, 3]).isnull().all()
 
 
+@pytest.mark.slow
 def test_scf_with_member_types_and_with_sizes(study):
     found, out = study(ROOT / "configs" / "adults_and_child.yaml")
     np.testing.assert_allclose(found.f_member, reference("scf")["member_types"][0]["f"], rtol=1e-8)
@@ -172,6 +174,7 @@ def test_the_contact_process_and_a_search_that_is_stopped(study, cli, monkeypatc
     assert_same_data(xr.load_dataset("again.nc"), found)
 
 
+@pytest.mark.slow
 def test_thresholds_scale_with_gamma_and_give_the_least_range(study):
     config = {"study": "critical", "model": {"n": 3, "w": 0.4, "gamma": 2, "b": [2.7, 4]}}
     config |= {"ring": {"L": [1, 2]}, "critical": {"precision": 0.03}, "simulation": {"seed": 1}}
