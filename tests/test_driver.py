@@ -92,6 +92,8 @@ def test_a_repeated_command_compiles_nothing(tmp_path):
     assert "CACHE MISS for 'jit_run_blocks'" in first
     assert "CACHE MISS for 'jit_run_blocks'" not in second
     assert "cache hit for 'jit_run_blocks'" in second
+    plain = {name: value for name, value in env.items() if "_LOG" not in name}
+    assert "XLA" not in start("run", path, "--force", env=plain, cwd=tmp_path).communicate()[1]
 
 
 def test_importing_is_light_and_changes_no_setting():

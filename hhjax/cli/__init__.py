@@ -50,6 +50,9 @@ def _options(
 def main(arguments: list[str] | None = None) -> None:
     # hhjax gives each core its own thread, and BLAS's idle threads would spin against them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # On some CPUs XLA logs a false alarm of illegal instructions for each cached program, though
+    # the cache is kept by processor. Real faults arrive as exceptions.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     try:
         app(arguments, prog_name="hhjax")
     except (InputError, RunError) as error:
