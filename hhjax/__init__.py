@@ -7,7 +7,7 @@ from hhjax.errors import InputError, ResultWarning
 
 if TYPE_CHECKING:
     from hhjax import scf
-    from hhjax._api import fit, log_likelihood, run, simulate
+    from hhjax.api import fit, log_likelihood, run, simulate
     from hhjax.model import Model, Ring
 
 __version__ = "0.1.0"
@@ -29,7 +29,7 @@ def __getattr__(name: str) -> Any:
     if name == "scf":
         return importlib.import_module("hhjax.scf")
     if name in __all__:
-        home = "hhjax.model" if name in ("Model", "Ring") else "hhjax._api"
+        home = "hhjax.model" if name in ("Model", "Ring") else "hhjax.api"
         return getattr(importlib.import_module(home), name)
     raise AttributeError(f"module 'hhjax' has no attribute {name!r}")
 

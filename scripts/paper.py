@@ -13,7 +13,7 @@ from pathlib import Path
 import xarray as xr
 
 import hhjax
-from hhjax.io.summary import with_error
+from hhjax.archive.summary import with_error
 from hhjax.plots import save_figure
 from hhjax.studies.crossing import crossing_text
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import xarray as xr
 
-from hhjax.io.config import Config
-from hhjax.io.document import dump
+from hhjax.config.document import dump
+from hhjax.config.sections import Config
 
 ROOT = Path(__file__).parents[1]
 

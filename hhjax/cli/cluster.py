@@ -78,7 +78,7 @@ def submit(
 
 
 def _is_merged(archive: Path) -> bool:
-    from hhjax.io.archive import open_archive
+    from hhjax.archive.netcdf import open_archive
     from hhjax.jobs.parts import read_manifest
 
     if read_manifest(archive) or not archive.exists():

@@ -62,7 +62,7 @@ def report(dataset: "xr.Dataset") -> None:
 
 def present(archive: Path, force: bool = False) -> None:
     """End a run: print its report, draw its figure, and fail if it did."""
-    from hhjax.io.archive import open_archive
+    from hhjax.archive.netcdf import open_archive
     from hhjax.plots import save_figure
 
     figure = archive.with_name(f"{archive.name.removesuffix('.nc')}.png")

@@ -13,8 +13,8 @@ def show(
     csv: Annotated[bool, typer.Option("--csv", help="Print every summary value as CSV.")] = False,
 ) -> None:
     """Print an archive's summary."""
-    from hhjax.io.archive import open_archive
-    from hhjax.io.summary import csv_text
+    from hhjax.archive.netcdf import open_archive
+    from hhjax.archive.summary import csv_text
     from hhjax.studies import study_type
 
     with open_archive(archive) as dataset:
@@ -34,7 +34,7 @@ def plot(
     force: Force = False,
 ) -> None:
     """Draw the figure that suits an archive's study."""
-    from hhjax.io.archive import open_archive
+    from hhjax.archive.netcdf import open_archive
     from hhjax.plots import save_figure
 
     figure = output or Path(f"{archive.stem}.png")

@@ -22,7 +22,7 @@ def init(
     force: Force = False,
 ) -> None:
     """List the shipped configs, or write one here."""
-    from hhjax.io.files import atomic, check_writable
+    from hhjax.files import atomic, check_writable
 
     configs = _shipped_configs()
     if name is None:
@@ -44,6 +44,6 @@ def init(
 
 def schema() -> None:
     """Print the config's JSON Schema, for an editor."""
-    from hhjax.io.config import Config
+    from hhjax.config.sections import Config
 
     say(json.dumps(Config.model_json_schema(), indent=2))

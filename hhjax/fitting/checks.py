@@ -10,7 +10,7 @@ from hhjax.fitting.data import Accuracy, People, consecutive_results
 from hhjax.fitting.landscape import Landscape, Point
 from hhjax.fitting.likelihood import Steady
 from hhjax.model import pair_rate
-from hhjax.scf._household import log_distribution
+from hhjax.scf.household import log_distribution
 
 REPLICATES = 1999
 RESULT_PAIRS = (

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import chdtrc, xlogy
 
-from hhjax.fitting._climb import climb, has_converged
-from hhjax.fitting._profile import DROP, RANGES, End, Region
+from hhjax.fitting.climb import climb, has_converged
 from hhjax.fitting.landscape import QUANTITIES, Box, Landscape, Point
 from hhjax.fitting.likelihood import Steady, Transient
+from hhjax.fitting.profile import DROP, RANGES, End, Region
 
 _DERIVED = ("f", "R_star", "share_home")
 _SPLIT = ("w", "b", "R_star", "share_home")  # what depends on telling w from b

@@ -11,9 +11,9 @@ from jax import Array
 from scipy.special import comb, gammaln, xlogy
 
 from hhjax import scf
-from hhjax.fitting import _forward
-from hhjax.fitting._visits import Visits, tabulate_visits
+from hhjax.fitting import forward
 from hhjax.fitting.data import MISSING, Accuracy, Data, People, Series, Survey, fullest_visits
+from hhjax.fitting.visits import Visits, tabulate_visits
 from hhjax.model import Model, pair_rate
 
 
@@ -59,11 +59,11 @@ class Steady:
         level = scf.endemic_level(self.model(rates))
         force = rates.b * level
         pair = pair_rate(rates.w, np.array(self.sizes), rates.exponent)
-        steady = _forward.steady_states(self.sizes, pair, force, rates.gamma)
+        steady = forward.steady_states(self.sizes, pair, force, rates.gamma)
         chances = (self.reporting * steady[self.size_index][:, None, :]).sum(axis=2)
         total = self.constant + _multinomial(self.counted, chances)
         if self.followed:
-            total += _forward.log_probability(self.sizes, self.followed, pair, force, rates.gamma)
+            total += forward.log_probability(self.sizes, self.followed, pair, force, rates.gamma)
         return Evaluation(total, chances, level)
 
 
@@ -120,7 +120,7 @@ def _all_false(tested: float, positive: float, accuracy: Accuracy) -> float:
 
 
 def _multinomial(counts: np.ndarray, chances: Array) -> Array:
-    return (counts * _forward.safe_log(jnp.where(counts > 0, chances, 1))).sum()
+    return (counts * forward.safe_log(jnp.where(counts > 0, chances, 1))).sum()
 
 
 def _of_people(people: People, accuracy: Accuracy) -> Steady:

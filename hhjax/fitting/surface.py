@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hhjax.fitting._climb import climb
-from hhjax.fitting._profile import Region
+from hhjax.fitting.climb import climb
 from hhjax.fitting.landscape import Point
+from hhjax.fitting.profile import Region
 
 ROWS, COLUMNS = 13, 11
 

@@ -16,7 +16,7 @@ from pathlib import Path
 import jax
 
 from hhjax.errors import RunError
-from hhjax.io.files import atomic
+from hhjax.files import atomic
 from hhjax.machine import cache_folder
 
 _MOST_ENTRIES = 1000

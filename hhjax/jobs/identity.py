@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 
 import hhjax
-from hhjax.io.document import parse
+from hhjax.config.document import parse
 from hhjax.studies.base import Study
 
 

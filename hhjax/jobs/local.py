@@ -12,9 +12,9 @@ import jax
 import numpy as np
 import xarray as xr
 
+from hhjax.archive.netcdf import FORMAT, Result, open_archive, write_archive
 from hhjax.errors import InputError, RunError
-from hhjax.io.archive import FORMAT, Result, open_archive, write_archive
-from hhjax.io.files import check_writable
+from hhjax.files import check_writable
 from hhjax.jobs.identity import Identity, current_device
 from hhjax.jobs.parts import Parts, read_manifest
 from hhjax.jobs.progress import showing_progress

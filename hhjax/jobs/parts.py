@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from hhjax.errors import InputError, RunError
-from hhjax.io.files import atomic
+from hhjax.files import atomic
 from hhjax.jobs.identity import Identity
 from hhjax.studies.base import Unit
 from hhjax.workspace import Arrays, Workspace

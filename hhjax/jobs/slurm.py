@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import submitit
 from submitit.core.utils import FailedJobError, FailedSubmissionError
 
+from hhjax.config.cluster_section import ClusterSection
 from hhjax.errors import InputError, RunError
-from hhjax.io.cluster_section import ClusterSection
-from hhjax.io.files import atomic
+from hhjax.files import atomic
 from hhjax.jobs.worker import MergeJob, ShareJob
 from hhjax.studies.base import Study, Unit
 

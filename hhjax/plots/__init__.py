@@ -8,7 +8,7 @@ from pathlib import Path
 import xarray as xr
 
 from hhjax.errors import InputError
-from hhjax.io.files import atomic, check_writable
+from hhjax.files import atomic, check_writable
 
 _FORMATS = ("png", "pdf", "svg")
 

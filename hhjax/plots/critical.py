@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hhjax.io.summary import sweep_dims, with_error
+from hhjax.archive.summary import sweep_dims, with_error
 from hhjax.plots.style import BLACK, panels, series_styles
 from hhjax.plots.sweeps import against, band, error_bars, legend, styled_series, whole_ticks
 

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from hhjax.io.config import PARAMETERS
-from hhjax.io.summary import point_label, sweep_dims
+from hhjax.archive.summary import point_label, sweep_dims
+from hhjax.config.sections import PARAMETERS
 from hhjax.plots.style import BLACK, BLUE, GREY, ORANGE, RED, literal, panels
 from hhjax.plots.sweeps import against, legend
 

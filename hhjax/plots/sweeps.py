@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from hhjax.io.summary import series, sweep_dims
+from hhjax.archive.summary import series, sweep_dims
 from hhjax.plots.style import AXIS_LABELS, BLACK, literal, series_styles
 
 MOST_LINES = 8

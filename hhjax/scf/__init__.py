@@ -4,22 +4,22 @@ Every function takes a `Model`, broadcasts its rates, and works under `jit`, `vm
 `hessian` in the caller's precision. Where a traced rate is invalid or a solver fails, it gives NaN.
 """
 
-from hhjax.scf._linear import (
+from hhjax.scf.dynamics import trajectory
+from hhjax.scf.linear import (
     growth_rate,
     is_stable,
     lna_variance_per_household,
     reproduction_number,
     threshold,
 )
-from hhjax.scf._series import matrices, series_coefficients, series_level
-from hhjax.scf._steady import (
+from hhjax.scf.series import matrices, series_coefficients, series_level
+from hhjax.scf.steady import (
     endemic_level,
     household_distribution,
     household_moment,
     member_levels,
     sigma_household,
 )
-from hhjax.scf._trajectory import trajectory
 
 __all__ = [
     "endemic_level",

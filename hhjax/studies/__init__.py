@@ -4,12 +4,12 @@ import importlib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from hhjax.io.loading import Source, open_document, validate
-from hhjax.io.times import check_sample_count
+from hhjax.config.loading import Source, open_document, validate
+from hhjax.config.times import check_sample_count
 from hhjax.names import STUDIES
 
 if TYPE_CHECKING:
-    from hhjax.io.config import Config
+    from hhjax.config.sections import Config
     from hhjax.studies.base import Study
 
 

@@ -9,11 +9,11 @@ from typing import Any, ClassVar, NamedTuple
 import pandas as pd
 import xarray as xr
 
+from hhjax.archive.netcdf import Result
+from hhjax.archive.summary import MOST_ROWS, summary_table, table_text
+from hhjax.config.document import dump
+from hhjax.config.sections import PARAMETERS, Config
 from hhjax.errors import SettingError
-from hhjax.io.archive import Result
-from hhjax.io.config import PARAMETERS, Config
-from hhjax.io.document import dump
-from hhjax.io.summary import MOST_ROWS, summary_table, table_text
 from hhjax.workspace import Arrays, Workspace
 
 Load = Callable[[str], Arrays]

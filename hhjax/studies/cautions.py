@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from scipy.special import stdtrit
 
+from hhjax.archive.summary import point_label
 from hhjax.engines import Point, engine_for
-from hhjax.io.summary import point_label
 
 _FEW = 10
 _DRIFT_ALARM = 3e-5  # the chance that a steady level is called drifting, in each direction

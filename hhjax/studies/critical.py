@@ -8,16 +8,16 @@ import numpy as np
 import xarray as xr
 
 from hhjax import limits, scf
+from hhjax.archive.netcdf import Result
+from hhjax.archive.summary import series
+from hhjax.config.grid import Grid
+from hhjax.config.sections import Config
 from hhjax.engines import Point
 from hhjax.ensemble.critical import search
 from hhjax.ensemble.critical.exponents import measure_exponents
 from hhjax.ensemble.critical.rounds import SPREAD, Rounds, Scales
 from hhjax.ensemble.resampling import GROUPS, jackknife_error
 from hhjax.errors import SettingError
-from hhjax.io.archive import Result
-from hhjax.io.config import Config
-from hhjax.io.grid import Grid
-from hhjax.io.summary import series
 from hhjax.model import Model, pair_rate
 from hhjax.studies import simulation
 from hhjax.studies.base import Footprint, Load, Study, Unit

@@ -8,16 +8,16 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
+from hhjax.archive.netcdf import Bulk, Piece, Result
+from hhjax.archive.summary import series, with_error
+from hhjax.config.grid import Grid
+from hhjax.config.sections import Config
+from hhjax.config.times import sample_times
 from hhjax.engines import Point, engine_for
 from hhjax.ensemble.driver import run_tasks
 from hhjax.ensemble.lanes import Shape
 from hhjax.ensemble.prediction import predict
 from hhjax.ensemble.summaries import summarize
-from hhjax.io.archive import Bulk, Piece, Result
-from hhjax.io.config import Config
-from hhjax.io.grid import Grid
-from hhjax.io.summary import series, with_error
-from hhjax.io.times import sample_times
 from hhjax.studies import simulation
 from hhjax.studies.base import Footprint, Load, Study, Unit
 from hhjax.studies.cautions import ensemble_cautions, rounding_cautions

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from hhjax import master
-from hhjax.io.config import Config
-from hhjax.io.summary import series, with_error
+from hhjax.archive.summary import series, with_error
+from hhjax.config.sections import Config
 from hhjax.studies.base import Load, Unit
 from hhjax.studies.cautions import at_points
 from hhjax.studies.ensemble import Ensemble

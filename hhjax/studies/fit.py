@@ -10,14 +10,14 @@ import pandas as pd
 import xarray as xr
 from jax import Array
 
+from hhjax import tables
+from hhjax.archive.netcdf import Result
+from hhjax.config.fit_section import FitSection
+from hhjax.config.sections import Config
 from hhjax.errors import ResultWarning, SettingError
 from hhjax.fitting.data import MISSING, Accuracy, Data, People, Series
 from hhjax.fitting.landscape import Landscape, Problem
 from hhjax.fitting.likelihood import Transient
-from hhjax.io import tables
-from hhjax.io.archive import Result
-from hhjax.io.config import Config
-from hhjax.io.fit_section import FitSection
 from hhjax.studies import fit_report
 from hhjax.studies.base import Load, Study, Unit
 from hhjax.studies.fit_dataset import fit_group, join_groups

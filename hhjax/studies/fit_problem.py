@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hhjax.config.fit_section import FitSection
 from hhjax.errors import InputError, SettingError
 from hhjax.fitting.data import Accuracy, Data, People, Series, Survey
 from hhjax.fitting.landscape import Problem
 from hhjax.fitting.likelihood import Likelihood, Rates, prepare
-from hhjax.io.fit_section import FitSection
-from hhjax.io.tables import Reading
+from hhjax.tables import Reading
 
 
 def problems(section: FitSection, reading: Reading) -> dict[str, Problem]:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hhjax.archive.summary import series
+from hhjax.config.sections import Config
 from hhjax.engines import Point
 from hhjax.ensemble.correlation import correlations
-from hhjax.io.config import Config
-from hhjax.io.summary import series
 from hhjax.studies.base import Load
 from hhjax.studies.crossing import crossing_text, first_crossing
 from hhjax.studies.ensemble import Ensemble

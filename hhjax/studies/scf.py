@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from hhjax import scf
+from hhjax.archive.netcdf import Result
+from hhjax.archive.summary import table_text
+from hhjax.config.grid import Grid
+from hhjax.config.sections import Config
+from hhjax.config.times import sample_times
 from hhjax.errors import SettingError
-from hhjax.io.archive import Result
-from hhjax.io.config import Config
-from hhjax.io.grid import Grid
-from hhjax.io.summary import table_text
-from hhjax.io.times import sample_times
 from hhjax.model import Model
 from hhjax.studies.base import Footprint, Load, Study, Unit
 from hhjax.studies.cautions import at_points

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from hhjax import limits
+from hhjax.config.grid import Grid
+from hhjax.config.sections import Config
+from hhjax.config.times import Times
+from hhjax.config.values import is_sweep
 from hhjax.engines import Point, engine_for
 from hhjax.engines.initial import Initial
 from hhjax.ensemble.task import Protocol, Recording, Task
 from hhjax.errors import SettingError
-from hhjax.io.config import Config
-from hhjax.io.grid import Grid
-from hhjax.io.times import Times
-from hhjax.io.values import is_sweep
 from hhjax.model import Ring, pair_rate
 
 _UNIT_SECONDS = 60

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hhjax.io.grid import Grid
-from hhjax.io.summary import series, sweep_dims
+from hhjax.archive.summary import series, sweep_dims
+from hhjax.config.grid import Grid
 
 LONG_NAMES = {
     "case": "named set of parameter values",

@@ -1,0 +1,128 @@
+"""The functions that return a Dataset. Each builds a config, so it has a config's checks."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import pandas as pd
+import xarray as xr
+
+from hhjax.config.loading import Source, open_document, validate
+from hhjax.config.values import shown
+from hhjax.errors import InputError, ResultWarning
+from hhjax.jobs import local
+from hhjax.jobs.identity import current_device
+from hhjax.model import Model, Ring
+from hhjax.studies import plan
+
+Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+
+
+def _check_workers(workers: int | None) -> None:
+    if workers is not None and (type(workers) is not int or not 1 <= workers <= 4096):
+        raise InputError(f"workers: must be a whole number from 1 to 4096, not {shown(workers)}.")
+
+
+def _with_warnings(dataset: xr.Dataset) -> xr.Dataset:
+    notes = dataset.attrs.get("warnings", "") + "\n" + dataset.attrs.get("failure", "")
+    for note in filter(None, notes.splitlines()):
+        warnings.warn(note, ResultWarning, stacklevel=3)
+    return dataset
+
+
+def run(
+    config: Source,
+    *,
+    output: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    force: bool = False,
+) -> xr.Dataset:
+    """Run any study.
+
+    Args:
+        config: The path of a YAML file, YAML text such as an archive's `config`, or a dict.
+        output: An archive to write. The run then resumes if it was stopped, need not fit in
+            memory, and is returned as a lazily read Dataset.
+        workers: The cores or GPUs to use; by default all that the process is allowed.
+        force: Replace an `output` that holds another result.
+    """
+    _check_workers(workers)
+    study = plan(config)[1]
+    if output is None:
+        return _with_warnings(local.run_in_memory(study, workers))
+    path = Path(output)
+    if parts := local.open_parts(
+        study, path, device=current_device(), workers=workers, force=force
+    ):
+        local.run_to_archive(study, parts, force=force)
+    return _with_warnings(xr.open_dataset(path.absolute()))
+
+
+def simulate(
+    model: Model,
+    ring: Ring,
+    *,
+    seed: int | None = None,
+    t_max: float | None = None,
+    replicas: int | None = None,
+    method: str | None = None,
+    tau: float | Sequence[float] | None = None,
+    initial: Mapping[str, float] | None = None,
+    sample_every: float | None = None,
+    times: Sequence[float] | None = None,
+    burn_in: float | None = None,
+    quasi_stationary: bool | None = None,
+    record: Sequence[str] | None = None,
+    workers: int | None = None,
+) -> xr.Dataset:
+    """Simulate an ensemble. The keywords, and their defaults, are the config's.
+
+    `seed` is required, and so is `t_max` or `times`. A rate, `m`, `L` or `tau` that is a list
+    becomes a dimension of the result.
+    """
+    if not isinstance(model, Model) or not isinstance(ring, Ring):
+        raise InputError("simulate takes an hhjax.Model, then an hhjax.Ring.")
+    _check_workers(workers)
+    simulation = {
+        "method": method,
+        "tau": tau,
+        "replicas": replicas,
+        "t_max": t_max,
+        "sample_every": sample_every,
+        "times": times,
+        "burn_in": burn_in,
+        "seed": seed,
+        "quasi_stationary": quasi_stationary,
+        "record": record,
+    }
+    config = {
+        "model": vars(model),
+        "ring": vars(ring),
+        "initial": initial,
+        "simulation": simulation,
+    }
+    return _with_warnings(local.run_in_memory(plan(config)[1], workers))
+
+
+def _fit_config(data: Data, keys: dict[str, Any]) -> tuple[dict[str, Any], pd.DataFrame | None]:
+    if isinstance(data, pd.DataFrame):
+        return {"study": "fit", "fit": keys}, data
+    if not isinstance(data, str | os.PathLike):
+        raise InputError(f"the data must be a path or a DataFrame, not {type(data).__name__}.")
+    return {"study": "fit", "fit": keys | {"data": os.fspath(data)}}, None
+
+
+def fit(data: Data, **keys: Any) -> xr.Dataset:
+    """Fit the rates to a file or a DataFrame. `keys` are those of a config's `fit:` section."""
+    config, frame = _fit_config(data, keys)
+    return _with_warnings(local.run_in_memory(plan(config, frame=frame)[1]))
+
+
+def log_likelihood(data: Data, **keys: Any) -> Callable[[Mapping[str, Any]], Any]:
+    """The data's log-likelihood, as a pure JAX function of a dict of rates. See `fit`."""
+    from hhjax.studies import fit as study
+
+    config, frame = _fit_config(data, keys)
+    return study.log_likelihood(validate(open_document(config)).fit, frame)

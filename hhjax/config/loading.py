@@ -1,0 +1,94 @@
+"""From a file or a mapping to a checked `Config`, with errors that name the line and the key."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from hhjax.config import document
+from hhjax.config.document import DECIMAL_COMMA, Document, Key
+from hhjax.config.sections import Case, Config
+from hhjax.config.values import shown
+from hhjax.errors import InputError, SettingError, suggest
+
+Source = str | os.PathLike[str] | Mapping[str, Any]
+
+_SECTIONS = {
+    name: type(field.default)
+    for name, field in Config.model_fields.items()
+    if isinstance(field.default, BaseModel)
+}
+
+
+def _keys_under(section: Key) -> list[str]:
+    if len(section) == 2 and section[0] == "cases":
+        return list(Case.model_fields)
+    model = _SECTIONS.get(section[0]) if len(section) == 1 else None if section else Config
+    return list(model.model_fields) if model else []
+
+
+def _without_nulls(data: Any, section: Key = ()) -> Any:
+    """A known key with no value counts as left out."""
+    if not isinstance(data, dict):
+        return {} if data is None and section[:-1] == ("cases",) else data
+    known = _keys_under(section)
+    kept = {name: value for name, value in data.items() if value is not None or name not in known}
+    return {name: _without_nulls(value, (*section, name)) for name, value in kept.items()}
+
+
+def _unknown_key(key: Key) -> str:
+    name, choices = key[-1], _keys_under(key[:-1])
+    if re.match(r"\w+[:=]", name):
+        return "is not a key. Write `key: value`, with a space after the colon."
+    homes = [section for section, model in _SECTIONS.items() if name in model.model_fields]
+    if homes and key[0] != "cases":
+        return f"is not a key here. Put it under `{homes[0]}:`."
+    return f"is not a key. {suggest(name, choices)}"
+
+
+def _explain(details: Any) -> tuple[Key, str]:
+    key = tuple(str(part) for part in details["loc"])
+    cause, given = details.get("ctx", {}).get("error"), details["input"]
+    if isinstance(cause, SettingError):
+        return tuple(cause.key.split(".")), cause.problem
+    if cause is not None:
+        return key, str(cause)
+    if details["type"] == "extra_forbidden":
+        return key, _unknown_key(key)
+    if details["type"] in ("model_type", "dict_type"):
+        return (
+            key,
+            f"must hold `key: value` pairs, with a space after each colon, not {shown(given)}.",
+        )
+    has_comma = isinstance(given, str) and re.search(r"\d,\d", given)
+    return (
+        key,
+        f"{details['msg']}, not {shown(given)}. {DECIMAL_COMMA if has_comma else ''}".strip(),
+    )
+
+
+def open_document(source: Source, overrides: Sequence[str] = ()) -> Document:
+    if isinstance(source, Mapping):
+        found = document.from_mapping(source)
+    elif isinstance(source, str) and "\n" in source:
+        found = document.parse(source, "the config text")
+    elif isinstance(source, str | os.PathLike):
+        found = document.read(Path(source))
+    else:
+        raise InputError(f"a config is a path, YAML text or a dict, not {type(source).__name__}.")
+    for assignment in overrides:
+        found.override(assignment)
+    return found
+
+
+def validate(found: Document) -> Config:
+    data = _without_nulls(found.data)
+    if isinstance(fit := data.get("fit"), dict) and isinstance(fit.get("data"), str):
+        fit["data"] = os.path.abspath(found.folder / os.path.expanduser(fit["data"]))  # noqa: PTH100, PTH111
+    try:
+        return Config.model_validate(data)
+    except ValidationError as error:
+        raise found.error(*_explain(error.errors(include_url=False)[0])) from None

@@ -1,0 +1,71 @@
+"""The sample times that a config asks for."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hhjax import limits
+from hhjax.config.sections import Config
+from hhjax.config.values import expand, tidy
+from hhjax.errors import SettingError
+
+
+class Times(NamedTuple):
+    samples: np.ndarray
+    t_max: float
+    resolved: dict[str, Any]  # the `simulation` keys that give them
+
+
+def _default_step(config: Config) -> float:
+    shared = config.model.gamma
+    rates = [shared if case.gamma is None else case.gamma for case in config.cases.values()]
+    first, *others = rates or [shared]
+    if not isinstance(first, float) or any(other != first for other in others):
+        raise SettingError(
+            "simulation.sample_every",
+            "has no default when gamma has several values. Give sample_every or times.",
+        )
+    return 1 / first
+
+
+def _listed(config: Config) -> Times:
+    given = config.simulation
+    if given.sample_every is not None:
+        raise SettingError("simulation.times", "cannot go with sample_every. Keep one of the two.")
+    samples = np.atleast_1d(expand(given.times))
+    if (np.diff(samples) <= 0).any():
+        raise SettingError("simulation.times", "must rise from first to last. Sort them.")
+    t_max = float(samples[-1]) if given.t_max is None else given.t_max
+    if samples[-1] > t_max:
+        raise SettingError(
+            "simulation.times", f"reach {samples[-1]:g}, past t_max = {t_max:g}. Raise t_max."
+        )
+    return Times(samples, t_max, {"t_max": t_max, "times": given.times})
+
+
+def _regular_grid(config: Config) -> tuple[float, int]:
+    t_max, step = config.simulation.t_max, config.simulation.sample_every or _default_step(config)
+    steps = math.floor(t_max / step * (1 + 1e-12))  # 0.3 / 0.1 is just short of 3
+    if steps > limits.SAMPLES:
+        raise SettingError(
+            "simulation.sample_every",
+            f"steps of {step:g} up to t_max = {t_max:g} make more than {limits.SAMPLES:,} "
+            "samples. Raise sample_every.",
+        )
+    return step, steps + 1
+
+
+def check_sample_count(config: Config) -> None:
+    if config.simulation.times is None and config.simulation.t_max is not None:
+        _regular_grid(config)
+
+
+def sample_times(config: Config) -> Times:
+    if config.simulation.times is not None:
+        return _listed(config)
+    if (t_max := config.simulation.t_max) is None:
+        raise SettingError("simulation.t_max", "is missing. Give t_max or times.")
+    step, count = _regular_grid(config)
+    samples = np.minimum(tidy(step * np.arange(count)), t_max)
+    return Times(samples, t_max, {"t_max": t_max, "sample_every": step})

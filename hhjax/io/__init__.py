@@ -1,1 +1,0 @@
-"""Configs, data tables and archives."""

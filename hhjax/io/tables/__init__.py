@@ -1,5 +1,0 @@
-"""Data tables as people save them, read into the data that `hhjax.fitting` takes."""
-
-from hhjax.io.tables._read import Reading, read
-
-__all__ = ["Reading", "read"]

@@ -1,0 +1,143 @@
+"""The theory for households with types of member, by elimination over their states."""
+
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hhjax.model import Model
+from hhjax.scf.numerics import divide, eliminate, first_true, implicit, iterate, perron_root
+from hhjax.scf.states import Chain
+
+
+def _fixed(chain: Chain) -> Chain:
+    w, b, gamma = lax.stop_gradient((chain.w, chain.b, chain.gamma))
+    return chain._replace(w=w, b=b, gamma=gamma)
+
+
+def _outbreaks(chain: Chain, force: Array, rewards: np.ndarray) -> Array:
+    """What an outbreak gathers of each reward before its household is clear, by starting state."""
+    rates = chain.rates(force)
+    return eliminate(rates[1:, 1:], rates[1:, 0], jnp.asarray(rewards[1:]))[0]
+
+
+def _steady_means(chain: Chain, force: Array, rewards: np.ndarray) -> Array:
+    """The steady mean of each reward, which must be 0 in the clear state."""
+    timed = np.column_stack([np.ones_like(rewards[:, 0]), rewards])
+    gathered = chain.rates(force)[0, 1:] @ _outbreaks(chain, force, timed)
+    return divide(gathered[1:], 1 + gathered[0])
+
+
+def _seeding(chain: Chain) -> Array:
+    """The rate at which a household in each state starts outbreaks in each state."""
+    shares = chain.states.counts / chain.states.people[None]
+    return jax.vmap(lambda levels: chain.rates(chain.force(levels))[0])(shares)
+
+
+def _spectral_radius(chain: Chain) -> Array:
+    """Of the matrix of outbreaks that one outbreak starts, by the type of their first cases."""
+    states = chain.states
+    first = states.upper[states.lower == 0]
+    shares = states.counts / states.people[None]
+    infected = _outbreaks(chain, jnp.zeros_like(chain.gamma), shares)[first - 1]
+    radius = perron_root(infected @ (chain.b * states.people[:, None]).T)
+    return jnp.maximum(radius, 0.0)
+
+
+def _per_unit_b(model: Model) -> tuple[Array, Array | float]:
+    """`R*` as a product. A single `b` is factored out, since the threshold holds at `b = 0` too."""
+    chain = Chain.of(model)
+    if isinstance(model.b, Mapping):
+        return _spectral_radius(chain), 1.0
+    unit = jnp.broadcast_to(chain.shares, chain.b.shape)
+    return _spectral_radius(chain._replace(b=unit)), model.b
+
+
+def threshold(model: Model) -> Array:
+    radius, _ = _per_unit_b(model)
+    return divide(jnp.ones_like(radius), radius)
+
+
+def reproduction_number(model: Model) -> Array:
+    radius, b = _per_unit_b(model)
+    return radius * b
+
+
+def is_endemic(model: Model) -> Array:
+    number = lax.stop_gradient(reproduction_number(model))
+    # Within rounding of 1, Newton's matrix is singular. The negation lets a NaN reach the solver.
+    return ~(number <= 1 + 16 * jnp.finfo(number.dtype).eps) & jnp.any(Chain.of(model).b != 0)
+
+
+def solve(model: Model) -> tuple[Array, Chain, Array]:
+    """Whether the point is endemic, its chain and the level of each type.
+
+    A point that is not gets easy endemic rates, so that the branch the caller discards has finite
+    derivatives.
+    """
+    endemic, given = is_endemic(model), Chain.of(model)
+    chain = given._replace(
+        w=jnp.where(endemic, given.w, 0.0),
+        b=jnp.where(endemic, given.b, jnp.diag(2 * given.gamma)),
+    )
+    return endemic, chain, implicit(lambda f: _excess(chain, f), _newton(_fixed(chain)))
+
+
+def _excess(chain: Chain, levels: Array) -> Array:
+    shares = chain.states.counts / chain.states.people[None]
+    return levels - _steady_means(chain, chain.force(levels), shares)
+
+
+def _newton(chain: Chain) -> Array:
+    """The excess is convex, so Newton's method falls from 1 to the highest root and never past."""
+    eps = float(jnp.finfo(chain.w.dtype).eps)
+    rounding = 8 * float(chain.states.people.sum()) * eps
+
+    def improve(levels: Array) -> tuple[Array, Array]:
+        slopes, excess = jax.jacfwd(lambda f: (_excess(chain, f),) * 2, has_aux=True)(levels)
+        converged = jnp.all(jnp.abs(excess) <= rounding * (levels + eps * levels.max()))
+        return jnp.clip(levels - jnp.linalg.solve(slopes, excess), 0.0, 1.0), converged
+
+    return iterate(improve, jnp.ones_like(chain.gamma))
+
+
+def member_levels(model: Model) -> Array:
+    endemic, _, levels = solve(model)
+    return jnp.where(endemic, levels, 0.0)
+
+
+def level(model: Model) -> Array:
+    return jnp.minimum(jnp.sum(member_levels(model) * Chain.of(model).shares), 1.0)
+
+
+def occupancy(chain: Chain, force: Array) -> Array:
+    """The steady chance of each state."""
+    each = np.eye(len(chain.states.kind), dtype=chain.w.dtype)[:, 1:]
+    weights = jnp.insert(chain.rates(force)[0, 1:] @ _outbreaks(chain, force, each), 0, 1.0)
+    return divide(weights, weights.sum())
+
+
+def distribution(model: Model) -> Array:
+    endemic, chain, levels = solve(model)
+    totals = chain.states.counts.sum(axis=1).astype(int)
+    chances = jax.ops.segment_sum(occupancy(chain, chain.force(levels)), totals, totals.max() + 1)
+    return jnp.where(endemic, chances, jnp.arange(len(chances)) == 0)
+
+
+def growth_rate(model: Model) -> Array:
+    chain, endemic = Chain.of(model), is_endemic(model)
+    inside, seeding = chain.rates(jnp.zeros_like(chain.gamma))[1:], _seeding(chain)[1:, 1:]
+    rates, leak = inside[:, 1:] + seeding, inside[:, 0] - seeding.sum(axis=1)
+    sign = jnp.where(endemic, 1.0, -1.0)
+
+    def is_beyond(size: Array) -> Array:
+        shifted = lax.stop_gradient(leak) + sign * size
+        _, pivot = eliminate(lax.stop_gradient(rates), shifted, jnp.zeros_like(rates[:, :0]))
+        return (pivot > 0) == endemic
+
+    bound = lax.stop_gradient(jnp.where(endemic, seeding.sum(axis=1).max(), chain.gamma.min()))
+    # The eigenvalue is only as precise as the fastest rate allows, so it gives just the slopes.
+    rough = perron_root(rates - jnp.diag(leak + rates.sum(axis=1)))
+    return sign * first_true(is_beyond, bound) + (rough - lax.stop_gradient(rough))

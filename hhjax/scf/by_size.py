@@ -1,0 +1,190 @@
+"""The theory for households of like people, of one size or several.
+
+Each household is a birth-death chain, so every quantity is one sweep over its count `k`. The sweeps
+carry ratios that cannot overflow. Time is in units of `1 / gamma`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hhjax.model import Model, pair_rate
+from hhjax.scf.numerics import divide, first_true, harmonic_mean, implicit, iterate, sweep
+
+
+class Households(NamedTuple):
+    """One entry of `n`, `shares` and `w` for each size. Rates are divided by `gamma`."""
+
+    n: np.ndarray
+    shares: np.ndarray
+    w: Array
+    b: Array
+
+    @classmethod
+    def of(cls, model: Model) -> "Households":
+        present: list[Any] = [(n, share) for n, share in (model.sizes or {}).items() if share > 0]
+        n, shares = np.array(present or [(model.n, 1.0)], dtype=model.w.dtype).T
+        w = jnp.broadcast_to(pair_rate(model.w, n, model.exponent), n.shape)
+        return cls(n, shares, divide(w, model.gamma), divide(model.b, model.gamma))
+
+    @property
+    def people(self) -> Any:
+        """The share of people who live in each size."""
+        return self.shares * self.n / (self.shares @ self.n)
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The counts from 0 to the largest size."""
+        return np.arange(self.n.max() + 1, dtype=self.n.dtype)
+
+    def infection(self, k: Any, force: Any) -> Array:
+        """The rate at which a household of each size goes from `k` to `k + 1`."""
+        return jnp.maximum(self.n - k, 0) * (k * self.w + force)
+
+    def fixed(self) -> "Households":
+        return self._replace(w=lax.stop_gradient(self.w), b=lax.stop_gradient(self.b))
+
+
+def _sustaining_rates(households: Households, force: Any) -> Array:
+    """For each size, the force over the level that it produces."""
+
+    def descend(above: tuple[Array, Array], k: Array) -> Any:
+        # Given a count of at least k: the chance that it is k, and its mean.
+        lowest, mean = above
+        lowest = divide(lowest, lowest + households.infection(k, force) * (1 / (k + 1)))
+        return (lowest, mean - lowest * (mean - k)), None
+
+    ones, counts = jnp.ones_like(households.w), households.counts
+    (lowest, mean), _ = sweep(descend, (ones, ones * counts[-1]), counts[1:-1], reverse=True)
+    return divide(lowest + households.n * force, mean)
+
+
+def sustaining_rate(households: Households, force: Any) -> Array:
+    """The `b` whose steady state has this force: concave, rising, and `b_c` at a force of 0."""
+    return harmonic_mean(_sustaining_rates(households, force), households.people)
+
+
+def threshold(model: Model) -> Array:
+    return model.gamma * sustaining_rate(Households.of(model), 0.0)
+
+
+def reproduction_number(model: Model) -> Array:
+    critical = threshold(model)
+    ratio = divide(model.b, jnp.where(critical == 0, 1.0, critical))
+    return jnp.where((critical == 0) & (model.b > 0), jnp.inf, ratio)
+
+
+def is_endemic(model: Model) -> Array:
+    # Negated, so that a NaN reaches the solver and does not pass for a level of 0.
+    return ~(model.b <= threshold(model))
+
+
+def solve(model: Model) -> tuple[Array, Households, Array]:
+    """Whether the point is endemic, its households and their level.
+
+    A point that is not gets easy endemic rates, so that the branch the caller discards has finite
+    derivatives.
+    """
+    endemic, given = is_endemic(model), Households.of(model)
+    households = given._replace(
+        w=jnp.where(endemic, given.w, 0.0), b=jnp.where(endemic, given.b, 2.0)
+    )
+    return endemic, households, implicit(lambda f: _excess(households, f), _newton(households))
+
+
+def _excess(households: Households, f: Array) -> Array:
+    return sustaining_rate(households, households.b * f) - households.b
+
+
+def _newton(households: Households) -> Array:
+    """The excess is concave and has no root at 0, so Newton's method climbs to the level from 0."""
+    households = households.fixed()
+    eps = float(jnp.finfo(households.b.dtype).eps)
+    rounding = 4 * float(households.n.max()) * eps * households.b
+
+    def improve(f: Array) -> tuple[Array, Array]:
+        excess, slope = jax.jvp(lambda x: _excess(households, x), (f,), (jnp.ones_like(f),))
+        step = -excess / slope
+        converged = (jnp.abs(step) <= 0.1 * eps**0.5 * f) | (jnp.abs(excess) <= rounding)
+        return jnp.clip(f + step, jnp.maximum(f / 2, eps**2), 1.0), converged
+
+    return iterate(improve, jnp.zeros_like(households.b))
+
+
+def level(model: Model) -> Array:
+    endemic, _, f = solve(model)
+    return jnp.where(endemic, f, 0.0)
+
+
+def member_levels(model: Model) -> Array:
+    if model.sizes is None:
+        return level(model)[None]
+    endemic, households, f = solve(model)
+    force = households.b * f
+    # A size with no share of the households still has a level.
+    every = Households.of(_with_all_sizes(model))
+    return jnp.where(endemic, divide(force, _sustaining_rates(every, force)), 0.0)
+
+
+def _with_all_sizes(model: Model) -> Model:
+    sizes = dict.fromkeys(model.sizes or (), 1.0)
+    return Model(sizes=sizes, w=model.w, b=model.b, gamma=model.gamma, exponent=model.exponent)
+
+
+def occupancy(households: Households, force: Array) -> tuple[Array, Array]:
+    """The chances of exactly `k` and of at least `k` infected, as (k, size), for a force > 0."""
+
+    def descend(lowest: Array, k: Array) -> Any:
+        rise = households.infection(k, force) * (1 / (k + 1))
+        stays, passes = divide(lowest, lowest + rise), divide(rise, lowest + rise)
+        return stays, (stays, passes)
+
+    ones = jnp.ones_like(households.w)
+    _, (stays, passes) = sweep(descend, ones, households.counts[:-1], reverse=True)
+    _, tails = sweep(lambda tail, chance: (tail * chance,) * 2, ones, passes)
+    tails = jnp.concatenate([ones[None], tails])
+    return tails * jnp.concatenate([stays, ones[None]]), tails
+
+
+def distribution(model: Model) -> Array:
+    endemic, households, f = solve(model)
+    exactly, _ = occupancy(households, households.b * f)
+    mixed = jnp.sum(exactly * households.shares[None], axis=1)
+    padded = jnp.pad(mixed, (0, max(model.sizes) + 1 - len(mixed))) if model.sizes else mixed
+    return jnp.where(endemic, padded, jnp.arange(len(padded)) == 0)
+
+
+def _growing_rate(households: Households, growth: Array) -> tuple[Array, Array]:
+    """The `b` at which outbreaks multiply at this rate, and whether one exists.
+
+    It is 1 over the infected time of a household's outbreak, discounted at the rate of growth.
+    """
+
+    def descend(above: tuple[Array, Array, Array], k: Array) -> Any:
+        # Over the passage from k to k - 1: 1 over the infected time, and 1 over the mean count.
+        per_time, per_count, finite = above
+        rise = households.infection(k, 0.0)
+        here, higher = (divide(part, k * per_time + rise) for part in (per_time, rise))
+        below = here * (growth + k) + higher * growth * per_count
+        return (below, here + higher * per_count, finite & (per_time > 0)), None
+
+    ones, top = jnp.ones_like(households.w), households.counts[-1]
+    start = (ones * (growth + top) / top, ones / top, ones > 0)
+    (rates, _, finite), _ = sweep(descend, start, households.counts[1:-1], reverse=True)
+    return harmonic_mean(rates, households.people), jnp.all(finite & (rates > 0))
+
+
+def growth_rate(model: Model) -> Array:
+    households, endemic = Households.of(model), is_endemic(model)
+    fixed, sign = households.fixed(), jnp.where(endemic, 1.0, -1.0)
+
+    def is_beyond(size: Array) -> Array:
+        rate, exists = _growing_rate(fixed, sign * size)
+        return jnp.where(endemic, rate >= fixed.b, ~exists | (rate <= fixed.b))
+
+    bound = jnp.where(endemic, fixed.b + jnp.max(fixed.n * fixed.w), 1.0)
+    root = sign * first_true(is_beyond, bound)
+    return model.gamma * implicit(lambda r: _growing_rate(households, r)[0] - households.b, root)

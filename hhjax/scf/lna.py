@@ -1,0 +1,154 @@
+"""The linear-noise approximation, without forming a covariance matrix.
+
+With drift `J`, noise `D` and total `c`, the variance is `trace(X D)` where `J'X + XJ + cc' = 0`.
+The right side has rank one, so the alternating-direction (ADI) iteration builds `X` from solves
+with `shift - J'`. For like people each solve is one sweep down the counts and one up.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from hhjax.model import Model
+from hhjax.scf import by_member, by_size
+from hhjax.scf.numerics import divide, eliminate, sweep, with_forward_jacobian
+
+_SHIFT_RATIO = 3.0
+_SOLVES = 20_000
+
+
+class _System(NamedTuple):
+    total: Array  # the number infected, as a function of the state
+    resolve: Callable[[Array, Array], Array]  # solves (shift - J') x = y
+    jumps: Callable[[Array], Array]  # how much a function changes along each edge
+    traffic: Array  # events on each edge, for each household and unit of time
+    fastest: Array  # no mode relaxes faster
+
+
+def variance(model: Model) -> Array:
+    """The variance of the total for each household, at one point."""
+    rates, rebuild = ravel_pytree(model)
+    kernel = _of_members if model.members else _of_sizes
+    return with_forward_jacobian(lambda rates: kernel(rebuild(rates)))(rates)
+
+
+def _slowest(system: _System) -> Array:
+    """A bound below the rate of every mode, which holds because the epidemic is monotone."""
+    lingering = system.resolve(jnp.zeros_like(system.fastest), system.total)
+    return lax.stop_gradient(1 / jnp.max(jnp.abs(system.jumps(lingering))))
+
+
+def _lyapunov(system: _System, slowest: Array) -> Array:
+    """Run the shifts from the fastest rate to the slowest, until a whole pass adds nothing."""
+    fastest = lax.stop_gradient(system.fastest)
+    tolerance = float(jnp.finfo(fastest.dtype).eps) ** 0.75
+
+    def step(state: Any) -> Any:
+        shift, remainder, earlier, current, _, count = state
+        solution = system.resolve(shift, remainder)
+        jumps = system.jumps(solution)
+        current += jnp.sum((2 * shift * jumps) * (system.traffic * jumps))
+        ends = ~(shift > slowest)
+        return (
+            jnp.where(ends, fastest, shift / _SHIFT_RATIO),
+            remainder - 2 * shift * solution,
+            jnp.where(ends, earlier + current, earlier),
+            jnp.where(ends, 0.0, current),
+            ends & ~(current > tolerance * earlier),
+            count + 1,
+        )
+
+    zero = jnp.zeros_like(fastest)
+    start = (fastest, system.total, zero, zero, ~(slowest > 0), jnp.int32(0))
+    _, _, result, _, converged, _ = lax.while_loop(lambda s: ~s[4] & (s[5] < _SOLVES), step, start)
+    return result * jnp.where(converged & (slowest > 0), 1.0, jnp.nan)
+
+
+def _of_sizes(model: Model) -> Array:
+    endemic, households, f = by_size.solve(model)
+    system = _tail_system(households, f)
+    return jnp.where(endemic, _lyapunov(system, _slowest(system)), 0.0)
+
+
+def _tail_system(households: by_size.Households, f: Array) -> _System:
+    """The state counts households with at least `k` infected, so each event moves one entry."""
+    force, one = households.b * f, jnp.ones_like(f)
+    k, n, shares = households.counts[1:, None], households.n[None], households.shares[None]
+    (chances, _), (_, response) = jax.jvp(
+        lambda h: by_size.occupancy(households, h), (force,), (households.b * one,)
+    )
+    rises = jax.vmap(households.infection, (0, None))(households.counts, force)
+    exposed = households.b * np.maximum(n - k + 1, 0) * chances[:-1]
+    weights = shares / (households.shares @ households.n)
+    total = jnp.asarray(k <= n, f.dtype)
+    _, slope = jax.jvp(lambda h: by_size.sustaining_rate(households, h), (force,), (one,))
+
+    def resolve(shift: Array, values: Array) -> Array:
+        own, fed = jnp.unstack(_tridiagonal(rises, shift, jnp.stack([values, total], 1)), axis=1)
+        # 1 less the gain of the loop through the field, as a sum that survives near the threshold.
+        margin = f * slope + shift * jnp.sum(weights * response[1:] * fed)
+        return total * (own + fed * divide(jnp.sum(weights * exposed * own), margin))
+
+    traffic = 2 * shares * k * chances[1:]
+    return _System(total, resolve, lambda x: x, traffic, 2 * jnp.max(rises[:-1] + k))
+
+
+def _tridiagonal(rises: Array, shift: Array, values: Array) -> Array:
+    """Solve `shift - J'` at a fixed force for values of shape (k, column, size). No subtraction."""
+    k = jnp.arange(1, len(rises), dtype=rises.dtype)
+
+    def descend(above: tuple[Array, Array], row: Any) -> Any:
+        count, rise_into, rise_out, value = row
+        falls = shift + count * above[0]
+        pivot = rise_into + falls
+        partial = divide(value + rise_out * above[1], pivot)
+        return (divide(falls, pivot), partial), (partial, divide(count - 1, pivot))
+
+    def ascend(below: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        solution = row[0] + row[1] * below
+        return solution, solution
+
+    rises, zeros = rises[:, None], jnp.zeros_like(values[0])
+    start = (jnp.ones_like(rises[0]), zeros)
+    _, rows = sweep(descend, start, (k, rises[:-1], rises[1:], values), reverse=True)
+    return sweep(ascend, zeros, rows)[1]
+
+
+def _of_members(model: Model) -> Array:
+    endemic, chain, levels = by_member.solve(model)
+    system = _state_system(chain, levels)
+    slowest, eps = _slowest(system), jnp.finfo(levels.dtype).eps
+    # Here the solves subtract, and would lose their digits this near the threshold or this stiff.
+    precise = (levels.max() > 1e4 * eps) & (slowest > 1e6 * eps**2 * system.fastest)
+    return jnp.where(endemic, _lyapunov(system, jnp.where(precise, slowest, jnp.nan)), 0.0)
+
+
+def _state_system(chain: by_member.Chain, levels: Array) -> _System:
+    """Functions of the state matter only up to a constant, so they are 0 in the likeliest state."""
+    states, force = chain.states, chain.force(levels)
+    chances, rates = by_member.occupancy(chain, force), chain.rates(force)
+    mode = jnp.argmax(chances)
+    pinned = jnp.arange(len(chances)) == mode
+    counts = states.counts - jnp.asarray(states.counts)[mode][None]
+    inputs = jnp.column_stack([~pinned, counts])
+    exposed = (states.susceptible * chances[states.lower])[:, None] * chain.b[states.target]
+
+    def jumps(values: Array) -> Array:
+        return values[states.upper] - values[states.lower]
+
+    def resolve(shift: Array, values: Array) -> Array:
+        free = jnp.where(pinned[:, None], 0.0, rates)
+        solved, _ = eliminate(free, shift + pinned, jnp.column_stack([values, inputs]))
+        fed = (exposed / states.people[None]).T @ jumps(solved)
+        loop = jnp.vstack([-rates[mode] @ solved, fed])
+        gains = jnp.linalg.solve(jnp.eye(len(loop), dtype=loop.dtype) - loop[:, 1:], loop[:, 0])
+        return solved[:, 0] + solved[:, 1:] @ gains
+
+    traffic = chain.infection(force) * chances[states.lower]
+    traffic += chain.recovery() * chances[states.upper]
+    return _System(counts.sum(axis=1), resolve, jumps, traffic, 2 * rates.sum(axis=1).max())

@@ -1,0 +1,5 @@
+"""Data tables as people save them, read into the data that `hhjax.fitting` takes."""
+
+from hhjax.tables.reader import Reading, read
+
+__all__ = ["Reading", "read"]

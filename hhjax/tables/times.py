@@ -1,0 +1,120 @@
+"""A column of times: plain numbers, or dates, which become days since the earliest."""
+
+import re
+from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
+
+from hhjax import limits
+from hhjax.errors import SettingError
+from hhjax.tables.cells import THOUSANDS_OR_DECIMAL, is_blank, to_number
+from hhjax.tables.table import Table, shown, trim
+
+_CLOCK = re.compile(r",?[ T](\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$", re.IGNORECASE)
+_COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+# Two-digit years between dashes are left out: 18-04-11 could also start with its year.
+_EITHER_ORDER = re.compile(r"\d\d?([/.]) ?\d\d?\1 ?(\d\d|\d{4})\b|\d\d?-\d\d?-\d{4}\b")
+_PLAIN_FORMATS = (
+    *("%Y %m %d", "%d %b %Y", "%d %b %y", "%d %B %Y", "%d %B %y"),
+    *("%b %d %Y", "%b %d %y", "%B %d %Y", "%Y %b %d"),
+)
+_FORMATS = {"day_first": ("%d %m %Y", "%d %m %y"), "month_first": ("%m %d %Y", "%m %d %y")}
+_EXAMPLES = "Write a number, or a date such as 2018-04-11, 11-Apr-18 or 11/04/2018."
+
+
+class Times(NamedTuple):
+    values: list[float | None]
+    are_dates: bool
+
+
+def times(table: Table, date_order: str | None) -> Times:
+    """The time of each row, or None where it is blank."""
+    cells = [cell for cell in table.distinct("time") if not is_blank(cell)]
+    either_order = [cell for cell in cells if _EITHER_ORDER.match(cell)]
+    if date_order and not either_order:
+        raise SettingError(
+            "fit.date_order", "has no effect, as no time is written like 11/04/2018. Remove it."
+        )
+    if not cells or (to_number(cells[0]) is not None and not all(map(_COMPACT.fullmatch, cells))):
+        return Times(_numbers(table, cells), are_dates=False)
+    order = date_order or _evident_order(table, either_order)
+
+    def parse(cell: str) -> datetime | None:
+        date = _date(cell, order)
+        if date is None and not is_blank(cell):
+            if _EITHER_ORDER.match(cell):
+                raise ValueError(f"not a date with the {order.replace('_', ' ')}. Correct it.")
+            if to_number(cell) is not None:
+                raise ValueError("a number among dates. Use one or the other throughout.")
+            raise ValueError(f"not a time. {_EXAMPLES}")
+        return date
+
+    dates = table.parse("time", parse)
+    first = min(filter(None, dates))
+    return Times([(d - first) / timedelta(days=1) if d else None for d in dates], are_dates=True)
+
+
+def _numbers(table: Table, cells: list[str]) -> list[float | None]:
+    clear = [cell for cell in cells if not THOUSANDS_OR_DECIMAL.fullmatch(cell)]
+    marks = {mark for cell in clear for mark in re.findall(r"([.,])\d*$", cell)}
+    marks = marks or {"," if table.delimiter == ";" else "."}
+
+    def parse(cell: str) -> float | None:
+        if is_blank(cell):
+            return None
+        number = to_number(cell)
+        if number is None:
+            raise ValueError("not a number like the times above it. Use numbers or dates alone.")
+        if THOUSANDS_OR_DECIMAL.fullmatch(cell) and cell[-4] not in marks:
+            raise ValueError(
+                "whose mark may be for thousands or decimals. Remove a thousands mark, "
+                "or add a 0 after the decimals."
+            )
+        if abs(number) > limits.TIME:
+            raise ValueError(f"beyond the limit of {limits.TIME:g}. Use a longer unit of time.")
+        return number
+
+    return table.parse("time", parse)
+
+
+def _evident_order(table: Table, cells: list[str]) -> str:
+    """The order of day and month under which more of the dates exist."""
+    days, months = ([_date(cell, order) for cell in cells] for order in _FORMATS)
+    if days != months and None not in days + months:
+        cell = next(cell for cell, a, b in zip(cells, days, months, strict=True) if a != b)
+        raise table.error(
+            [trim(other) for other in table.cells["time"]].index(cell),
+            f"the date {shown(cell)} is ambiguous, and no other shows whether the day or the month "
+            "comes first. Give `--date-order day_first` or `--date-order month_first` "
+            "(`date_order` in a config).",
+        )
+    return "day_first" if days.count(None) <= months.count(None) else "month_first"
+
+
+def _date(cell: str, order: str) -> datetime | None:
+    if len(cell) > 50:
+        return None
+    try:
+        date = datetime.fromisoformat(cell)
+        return date if date.tzinfo else date.replace(tzinfo=UTC)
+    except ValueError:
+        pass
+    words = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", _CLOCK.sub("", cell).lower())
+    words = " ".join(re.findall(r"\d+|[a-z]+|[^-/., ]", words)).replace("sept ", "sep ")
+    for layout in _FORMATS[order] if _EITHER_ORDER.match(cell) else _PLAIN_FORMATS:
+        try:
+            return datetime.strptime(words, layout).replace(tzinfo=UTC) + _time_of_day(cell)
+        except (ValueError, OverflowError):
+            continue
+    return None
+
+
+def _time_of_day(cell: str) -> timedelta:
+    clock = _CLOCK.search(cell)
+    if not clock:
+        return timedelta()
+    hours, minutes, seconds = (float(part or 0) for part in clock.groups()[:3])
+    if hours > (12 if clock[4] else 24) or max(minutes, seconds) >= 60:
+        raise ValueError(cell)
+    if clock[4]:
+        hours = hours % 12 + 12 * (clock[4].lower() == "pm")
+    return timedelta(hours=hours, minutes=minutes, seconds=seconds)
