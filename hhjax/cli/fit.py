@@ -45,6 +45,9 @@ def fit(
     group_by: Annotated[
         str | None, _option("HEADER", "Fit each value of this column apart.")
     ] = None,
+    shared: Annotated[
+        list[str] | None, _option("NAME", "A parameter common to all groups. Repeatable.")
+    ] = None,
     size: Annotated[str | None, _option("INTEGER", "The household size, for a series.")] = None,
     date_order: Annotated[
         str | None, _option("day_first|month_first", "How to read a date such as 11/04/2018.")
@@ -59,6 +62,7 @@ def fit(
         "fixed": _pairs("--fixed", "w=0.1", held),
         "free": free,
         "group_by": group_by,
+        "shared": shared,
         "sensitivity": sensitivity,
         "specificity": specificity,
         "size": size,

@@ -45,6 +45,9 @@ class FitSection(BaseModel):
     group_by: _Header | None = Field(
         None, description="A column whose every value is fitted separately."
     )
+    shared: list[Parameter] = Field(
+        default_factory=list, description="With group_by: parameters common to all groups."
+    )
     sensitivity: _Number = Field(
         1.0, gt=0, le=1, description="The chance that an infected person tests positive."
     )
@@ -58,11 +61,11 @@ class FitSection(BaseModel):
         None, description="How to read a date such as 11/04/2018."
     )
 
-    @field_validator("columns", "fixed", "free", mode="before")
+    @field_validator("columns", "fixed", "free", "shared", mode="before")
     @classmethod
     def _names_are_known(cls, value: Any, info: Any) -> Any:
         choices = get_args(Column if info.field_name == "columns" else Parameter)
-        if info.field_name == "free" and isinstance(value, str):
+        if info.field_name in ("free", "shared") and isinstance(value, str):
             value = [value]
         for name in value if isinstance(value, dict | list | tuple) else ():
             if name == "n" and info.field_name == "fixed":
@@ -84,6 +87,11 @@ class FitSection(BaseModel):
     def _any_spelling(cls, value: Any) -> Any:
         return re.sub("[- ]", "_", value.strip().lower()) if isinstance(value, str) else value
 
+    @field_validator("shared")
+    @classmethod
+    def _each_once(cls, names: list[Parameter]) -> list[Parameter]:
+        return list(dict.fromkeys(names))
+
     @field_validator("fixed")
     @classmethod
     def _values_are_in_range(cls, fixed: dict[str, float]) -> dict[str, float]:
@@ -97,6 +105,13 @@ class FitSection(BaseModel):
     def _keys_agree(self) -> Self:
         if both := [name for name in self.free if name in self.fixed]:
             raise ValueError(f"{both[0]} is both fixed and free. Remove it from one of them")
+        if both := [name for name in self.shared if name in self.fixed]:
+            raise ValueError(f"{both[0]} is both fixed and shared. Remove it from one of them")
+        if self.shared and self.group_by is None:
+            raise ValueError(
+                "shared has no effect without groups. Name their column with `--group-by HEADER` "
+                "(`group_by` in a config)"
+            )
         if self.sensitivity + self.specificity <= 1:
             raise ValueError(
                 "sensitivity and specificity must add up to more than 1, "

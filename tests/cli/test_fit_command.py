@@ -58,6 +58,9 @@ def test_a_fit_that_did_not_converge_exits_with_1(command):
         (f"{COLUMNS} --size 3", "fit.size: has no effect"),
         (f"{COLUMNS} --date-order day-first", "fit.date_order: has no effect"),
         (f"{COLUMNS} --free exponent", "two sizes"),
+        (f"{COLUMNS} --shared w", "--group-by HEADER"),
+        (f"{COLUMNS} --group-by site --shared gama", "Did you mean 'gamma'?"),
+        (f"{COLUMNS} --group-by site --shared w --fixed w=1", "both fixed and shared"),
     ],
 )
 def test_bad_input_exits_with_2_before_any_work(command, tmp_path, flags, message):
