@@ -13,7 +13,7 @@ from hhjax import limits
 from hhjax.errors import SettingError, suggest
 from hhjax.model.checks import is_number, is_sequence, shown, whole
 
-_LEAVES = ("w", "b", "gamma", "exponent")
+_LEAVES = ("w", "b", "gamma", "exponent", "importation")
 
 
 def pair_rate(w: Any, n: Any, exponent: Any) -> Any:
@@ -41,6 +41,7 @@ class Model:
             `{target: {source: rate}}`, where a missing pair is 0, or a square matrix with a row for
             each target; both are held as full mappings. `gamma` may be `{type: rate}`.
         exponent: Makes the rate between two housemates `w / (n - 1)^exponent`.
+        importation: Rate at which each susceptible person is infected from outside the population.
     """
 
     n: int | None
@@ -50,6 +51,7 @@ class Model:
     sizes: dict[int, float] | None
     members: dict[str, int] | None
     exponent: Any
+    importation: Any = None  # None is no leaf
 
     def __init__(
         self,
@@ -61,6 +63,7 @@ class Model:
         sizes: Mapping[int, float] | None = None,
         members: Mapping[str, int] | None = None,
         exponent: Any = None,
+        importation: Any = None,
     ) -> None:
         _require_one_structure(n=n, sizes=sizes, members=members)
         counts = None if members is None else _members(members)
@@ -73,6 +76,7 @@ class Model:
             sizes=None if sizes is None else _shares(sizes),
             members=counts,
             exponent=None if exponent is None else _rate("model.exponent", exponent),
+            importation=None if importation is None else _rate("model.importation", importation),
         )
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:

@@ -22,6 +22,7 @@ FAMILY = {"child": 1, "adult": 2}
         ({"gamma": 0}, "gamma"),
         ({"gamma": np.array([1.0, 0.0])}, "gamma"),
         ({"exponent": -1}, "exponent"),
+        *[({"importation": rate}, "importation") for rate in (-1, np.nan, "1", {"adult": 1})],
         ({"sizes": {2: 1}}, "sizes"),
         *[({"n": None, "sizes": s}, "sizes") for s in ({}, {0: 1}, {2: 0}, {2: -1}, {2: [1, 2]})],
         *[({"n": None, "members": m}, "members") for m in ({}, {1: 1}, {"a": 0}, {"a": 256})],
@@ -55,6 +56,7 @@ def test_rates_are_copied_at_full_precision():
 def test_only_rates_are_leaves():
     assert jax.tree.leaves(Model(3, 0.2, 1)) == [0.2, 1.0, 1.0]
     assert jax.tree.leaves(Model(sizes={2: 1}, w=0.2, b=1, exponent=0.5)) == [0.2, 1.0, 1.0, 0.5]
+    assert jax.tree.leaves(Model(3, 0.2, 1, importation=0)) == [0.2, 1.0, 1.0, 0.0]
 
 
 def test_tracers_and_gradients_are_not_checked():
