@@ -51,7 +51,7 @@ class Model:
     sizes: dict[int, float] | None
     members: dict[str, int] | None
     exponent: Any
-    importation: Any = None  # None is no leaf
+    importation: Any = None  # a leaf, and one of vars(model), only when given
 
     def __init__(
         self,
@@ -76,8 +76,9 @@ class Model:
             sizes=None if sizes is None else _shares(sizes),
             members=counts,
             exponent=None if exponent is None else _rate("model.exponent", exponent),
-            importation=None if importation is None else _rate("model.importation", importation),
         )
+        if importation is not None:
+            vars(self).update(importation=_rate("model.importation", importation))
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _LEAVES]
@@ -91,6 +92,8 @@ class Model:
         n, sizes, members = structure
         vars(model).update(zip(_LEAVES, leaves, strict=True))
         vars(model).update(n=n, sizes=dict(sizes) or None, members=dict(members) or None)
+        if model.importation is None:
+            del vars(model)["importation"]
         return model
 
 

@@ -57,6 +57,9 @@ def test_only_rates_are_leaves():
     assert jax.tree.leaves(Model(3, 0.2, 1)) == [0.2, 1.0, 1.0]
     assert jax.tree.leaves(Model(sizes={2: 1}, w=0.2, b=1, exponent=0.5)) == [0.2, 1.0, 1.0, 0.5]
     assert jax.tree.leaves(Model(3, 0.2, 1, importation=0)) == [0.2, 1.0, 1.0, 0.0]
+    for model in (Model(3, 0.2, 1), jax.tree.map(float, Model(3, 0.2, 1))):
+        assert model.importation is None
+        assert "importation" not in vars(model)
 
 
 def test_tracers_and_gradients_are_not_checked():
