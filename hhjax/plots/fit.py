@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from hhjax.plots.style import BLACK, BLUE, GREY, RED, SKY, literal, panels
-from hhjax.studies.fit_report import groups
+from hhjax.studies.fit.report import groups
 
 _MOST_GROUPS = 6
 # Half the chi-squared points with two degrees of freedom, which is minus the log of the tail.

@@ -36,6 +36,7 @@ _VARIABLES: dict[tuple[str, ...], dict[str, str]] = {
     },
     ("other_parameter",): {"other_parameter": "parameter or derived quantity"},
     ("parameter", "other_parameter"): {"covariance": "covariance of the estimates"},
+    ("size",): {"size": "household size", "size_share": "share of the households"},
     ("cell",): {
         "cell": "index in the table of counts",
         "cell_size": "household size",
@@ -62,7 +63,7 @@ _DIMS = {name: dims for dims, names in _VARIABLES.items() for name in names}
 def fit_group(landscape: Landscape, data: Data, accuracy: Accuracy) -> Arrays:
     """Call it with 64 bits enabled."""
     fit = estimate(landscape)
-    values = _estimates(fit) | _counts(landscape, fit, data)
+    values = _estimates(fit) | _counts(landscape, fit, data) | _sizes(landscape)
     if isinstance(data, People):
         values |= _pairs(data, accuracy, fit)
     mesh = surface(None if fit.doubt else fit.region)
@@ -106,6 +107,13 @@ def _estimates(fit: Fit) -> dict[str, Any]:
         "w0_statistic": fit.w0_statistic,
         "w0_p_value": fit.w0_p_value,
     }
+
+
+def _sizes(landscape: Landscape) -> dict[str, Any]:
+    likelihood = landscape.problem.likelihood
+    if isinstance(likelihood, Steady):
+        return {"size": likelihood.sizes, "size_share": likelihood.shares}
+    return {"size": [likelihood.size], "size_share": [1.0]}
 
 
 def _counts(landscape: Landscape, fit: Fit, data: Data) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""`study: fit`: the rates that best explain household data, with their intervals."""
+"""A fit as a study: its units of work, and how they join into a result."""
 
 import hashlib
 import warnings
@@ -18,10 +18,10 @@ from hhjax.errors import ResultWarning, SettingError
 from hhjax.fitting.data import MISSING, Accuracy, Data, People, Series
 from hhjax.fitting.landscape import Landscape, Problem
 from hhjax.fitting.likelihood import Transient
-from hhjax.studies import fit_report
 from hhjax.studies.base import Load, Study, Unit
-from hhjax.studies.fit_dataset import fit_group, join_groups
-from hhjax.studies.fit_problem import problems, pure_log_likelihood
+from hhjax.studies.fit import report
+from hhjax.studies.fit.dataset import fit_group, join_groups
+from hhjax.studies.fit.problem import problems, pure_log_likelihood
 from hhjax.text import printable
 from hhjax.workspace import Workspace
 
@@ -62,7 +62,7 @@ class Fit(Study):
             "data_kind": self.reading.kind,
             "data_summary": _summary(self.reading),
             "rate_unit": self._rate_unit(),
-            "warnings": "\n".join([*self.reading.warnings, *fit_report.warnings(dataset)]),
+            "warnings": "\n".join([*self.reading.warnings, *report.warnings(dataset)]),
         }
         if not dataset["converged"].all():
             dataset.attrs["failure"] = "the fit did not converge."
@@ -83,7 +83,7 @@ class Fit(Study):
 
     @classmethod
     def report(cls, dataset: xr.Dataset) -> str:
-        return fit_report.report(dataset)
+        return report.report(dataset)
 
 
 def log_likelihood(

@@ -1,0 +1,50 @@
+"""From a fit's archive to the keys of a model."""
+
+import pandas as pd
+import pytest
+import xarray as xr
+from support import ROOT
+
+import hhjax
+from hhjax.studies.fit import fitted_model
+
+
+@pytest.fixture(scope="module")
+def sites():
+    counts = {"north": [60, 22, 11, 7], "south": [70, 0, 0, 30]}
+    rows = [(site, 3, k, n) for site, row in counts.items() for k, n in enumerate(row)]
+    table = pd.DataFrame(rows, columns=["site", "size", "infected", "households"])
+    return hhjax.fit(table, group_by="site", fixed={"gamma": 0.5})
+
+
+def test_an_archive_of_format_1_gives_its_rates_and_sizes():
+    old = xr.load_dataset(ROOT / "tests/archives/format1/fit.nc")
+    sizes = pd.read_csv(ROOT / "configs/fit_esbl.csv").groupby("size").households.sum() / 110
+    model = fitted_model(old)
+    assert model.pop("sizes") == pytest.approx(sizes.to_dict())
+    assert model == pytest.approx({"w": 0.090028, "b": 0.936041, "gamma": 1}, rel=1e-4)
+    with pytest.raises(hhjax.InputError, match="no groups"):
+        fitted_model(old, "north")
+    old.attrs["data_summary"] = old.attrs["data_summary"].replace("110", "112")
+    with pytest.raises(hhjax.InputError, match="Give `n` or `sizes`"):
+        fitted_model(old)
+    assert set(fitted_model(old, given=["n"])) == {"w", "b", "gamma"}
+
+
+def test_a_groups_model_has_the_fitted_level(sites):
+    model = fitted_model(sites, "north")
+    assert (model["n"], model["gamma"]) == (3, 0.5)
+    assert hhjax.scf.endemic_level(hhjax.Model(**model)) == pytest.approx(65 / 300, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("group", "message"),
+    [(None, "one of north, south"), ("nort", "mean 'north'"), ("south", "Give `w` beside")],
+)
+def test_what_the_fit_does_not_give_is_refused(sites, group, message):
+    with pytest.raises(hhjax.InputError, match=message):
+        fitted_model(sites, group)
+
+
+def test_a_withheld_rate_that_the_caller_has_is_not_needed(sites):
+    assert fitted_model(sites, "south", given=["w", "b"]) == {"n": 3, "gamma": 0.5}
