@@ -7,6 +7,7 @@ CONFIG_VALUES = 10_000  # after aliases are expanded
 HOUSEHOLD_SIZE = 1_000
 MEMBER_STATES = 256  # of a household with member types, whose theory costs their cube
 HOUSEHOLDS = 1_000_000_000
+TORUS_REACH = 1_000
 RING_PEOPLE = 100_000_000
 EXACT_MIXING_PEOPLE = 2_000_000_000
 LEAP_HOUSEHOLD_SIZE = 100

@@ -9,7 +9,7 @@ the `m` households; under random mixing, the number of households with each coun
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,40 +19,13 @@ from jax import Array
 from hhjax import limits
 from hhjax.engines.streams import Stream
 from hhjax.errors import SettingError
+from hhjax.model.point import Point
 
 # Newer XLA compiles a whole loop into one function on CPU. Older XLA makes a call for each array
 # in each step, which only a wide batch pays off.
 FUSES_LOOPS = jax.__version_info__ >= (0, 11)
 
 Rates = dict[str, Any]  # one number a lane under each name
-
-
-class Point(NamedTuple):
-    """Everything but the seed that a replica's law of motion depends on."""
-
-    n: int
-    m: int
-    L: int | Literal["all"]
-    w: float  # for one pair of housemates
-    b: float
-    gamma: float
-    method: str = "exact"
-    tau: float | None = None
-
-    @property
-    def neighbours(self) -> int:
-        """The number of other households that one household reaches."""
-        return self.m - 1 if self.L == "all" else 2 * self.L
-
-    @property
-    def activity(self) -> float:
-        """The rate at which an infected person recovers or makes a contact."""
-        return self.gamma + (self.n - 1) * self.w + self.b
-
-    @property
-    def typical_infected(self) -> float:
-        """A rough level, for cost estimates alone."""
-        return self.n * self.m * max(0.05, 1 - self.gamma / max(self.activity - self.gamma, 1e-300))
 
 
 class State(NamedTuple):

@@ -63,8 +63,4 @@ class Task(NamedTuple):
         return self.stop - self.first
 
     def streams(self, seed: int) -> Stream:
-        n, m, L, w, b, gamma, method, tau = self.point
-        # Adding 0.0 makes an integer a float, and -0.0 plain 0.
-        rates = [(rate + 0.0).hex() for rate in (w, b, gamma, tau or 0)]
-        identity = " ".join(map(str, (seed, method, n, m, L, *rates)))
-        return replica_streams(identity, np.arange(self.first, self.stop))
+        return replica_streams(f"{seed} {self.point.identity}", np.arange(self.first, self.stop))

@@ -60,7 +60,7 @@ class Critical(Study):
         searches: dict[Point, str] = {}
         for index, row in enumerate(self.grid.rows()):
             w = pair_rate(row["w"], row["n"], config.model.exponent)
-            point = Point(row["n"], 0, row["L"], w, 0.0, row["gamma"])
+            point = Point.plain(row["n"], 0, row["L"], w, 0.0, row["gamma"])
             with self.grid.checking(index):
                 self._check(point)
             self._names.append(searches.setdefault(point, f"p{index}"))

@@ -115,7 +115,7 @@ def build_points(config: Config, grid: Grid, protocol: Protocol) -> list[Point]:
     points = []
     for index, row in enumerate(grid.rows()):
         row["w"] = pair_rate(row["w"], row["n"], config.model.exponent)
-        points.append(Point(**row, method=config.simulation.method))
+        points.append(Point.plain(**row, method=config.simulation.method))
         with grid.checking(index):
             _check_point(points[-1], protocol)
     return points

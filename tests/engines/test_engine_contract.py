@@ -23,7 +23,7 @@ class Engine:
     def __init__(self, method, L):
         self.method, self.L = method, L
         self.tau = None if method == "exact" else 0.1
-        self.point = Point(3, 21, L, 0.3, 1.4, 0.9, method, self.tau)
+        self.point = Point.plain(3, 21, L, 0.3, 1.4, 0.9, method, self.tau)
 
     def simulate(self, model=MODEL, **keys):
         usual = {"replicas": 128, "t_max": 12, "sample_every": 0.5, "seed": 3, "workers": 1}

@@ -77,7 +77,7 @@ def test_the_default_step_follows_the_faster_of_gamma_and_b():
 
 def test_alias_tables_hold_their_chances_to_32_bits():
     chances = leaps.propagators(
-        Point(4, 9, 2, 0.3, 1, 0.8, "tau_leap", 0.4), np.array([0, 1e-6, 2])
+        Point.plain(4, 9, 2, 0.3, 1, 0.8, "tau_leap", 0.4), np.array([0, 1e-6, 2])
     )
     table = leap_ring._alias_table(chances.reshape(-1, 5), 3).astype(np.int64)
     for entries, wanted in zip(table, chances.reshape(-1, 5), strict=True):

@@ -20,7 +20,7 @@ from hhjax.ensemble.task import Protocol
 
 def shape_of(m, t_max=100.0):
     protocol = Protocol(1, np.linspace(0, t_max, 11), t_max)
-    return Shape.of(engine_for(Point(3, m, 1, 0.2, 1, 1)), protocol)
+    return Shape.of(engine_for(Point.plain(3, m, 1, 0.2, 1, 1)), protocol)
 
 
 def test_a_sweep_over_rates_and_range_compiles_once(monkeypatch):

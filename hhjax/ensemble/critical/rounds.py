@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -66,7 +66,11 @@ class Rounds:
             )
         first = self.count * GROUPS  # so that no two rounds share a random stream
         # To 10 digits, so that the last bit of a machine's linear algebra cannot change a stream.
-        points = [self.point._replace(m=m, b=float(f"{math.exp(x):.10g}")) for x in log_b]
+        sized = self.point._replace(
+            households=replace(self.point.households, numbers=(m,)),
+            layout=replace(self.point.layout, m=m),
+        )
+        points = [sized._replace(b=float(f"{math.exp(x):.10g}")) for x in log_b]
         tasks = [
             Task(f"{self.name}.round{self.count}-{index}", point, first, first + replicas)
             for index, point in enumerate(points)

@@ -9,6 +9,33 @@ import numpy as np
 from hhjax import limits
 from hhjax.errors import SettingError
 from hhjax.model.checks import is_sequence, shown, wholes
+from hhjax.model.layouts.base import Layout
+from hhjax.model.layouts.mixing import MixingLayout
+from hhjax.model.links import Window
+
+
+@dataclasses.dataclass(frozen=True)
+class RingLayout(Layout):
+    m: int
+    L: int
+
+    key = "ring"
+
+    @property
+    def links(self) -> Window:
+        return Window(self.L, self.L)
+
+    @property
+    def mean_link(self) -> int:
+        return 2 * self.L
+
+    @property
+    def identity(self) -> str:
+        return f"{self.m} {self.L}"
+
+    @property
+    def shape(self) -> tuple[int]:
+        return (self.m,)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +61,10 @@ class Ring:
                 f"L = {reach} needs at least {2 * reach + 1} households, but m = {m}. "
                 f"Use {shorter}'all' for random mixing.",
             )
+
+    @staticmethod
+    def layout(m: int, L: int | str) -> Layout:
+        return MixingLayout(m) if isinstance(L, str) else RingLayout(m, L)
 
 
 def _reach(value: Any) -> int | tuple[int, ...] | str:

@@ -1,0 +1,59 @@
+"""The three ways to say who is linked. They are all that an engine knows of a layout."""
+
+import dataclasses
+import functools
+import hashlib
+from typing import Any
+
+import numpy as np
+
+
+def digest_of(*parts: Any) -> str:
+    """The same on any machine, for whole numbers and arrays of the same types and values."""
+    found = hashlib.sha256()
+    for part in map(np.asarray, parts):
+        little = np.ascontiguousarray(part, part.dtype.newbyteorder("<"))
+        found.update(f"{little.dtype.str}{little.shape}".encode())
+        found.update(little)
+    return found.hexdigest()[:32]
+
+
+class _ComparedByContent:
+    @functools.cached_property
+    def digest(self) -> str:
+        return digest_of(*(getattr(self, name) for name in type(self).__annotations__))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, type(self)) and other.digest == self.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+
+@dataclasses.dataclass(frozen=True)
+class Window:
+    """Round a circle, each household is linked to so many before it and so many after it."""
+
+    behind: int
+    ahead: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stencil(_ComparedByContent):
+    """On a square with joined edges, household `row * side + column` is linked at these offsets."""
+
+    side: int
+    rows: np.ndarray  # int32, from 0 to side - 1
+    columns: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Graph(_ComparedByContent):
+    """Compressed sparse rows, with each link in both directions."""
+
+    starts: np.ndarray  # int32, m + 1 of them
+    targets: np.ndarray  # int32
+    weights: np.ndarray  # float64
+
+
+Links = Window | Stencil | Graph
