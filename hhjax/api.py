@@ -13,7 +13,6 @@ from hhjax.config.loading import Source, open_document, validate
 from hhjax.config.values import shown
 from hhjax.errors import InputError, ResultWarning
 from hhjax.jobs import local
-from hhjax.jobs.identity import current_device
 from hhjax.model import Model, Ring
 from hhjax.studies import plan
 
@@ -42,7 +41,7 @@ def run(
     """Run any study.
 
     Args:
-        config: The path of a YAML file, YAML text such as an archive's `config`, or a dict.
+        config: The path of a YAML file or of an archive to run again, YAML text, or a dict.
         output: An archive to write. The run then resumes if it was stopped, need not fit in
             memory, and is returned as a lazily read Dataset.
         workers: The cores or GPUs to use; by default all that the process is allowed.
@@ -53,9 +52,7 @@ def run(
     if output is None:
         return _with_warnings(local.run_in_memory(study, workers))
     path = Path(output)
-    if parts := local.open_parts(
-        study, path, device=current_device(), workers=workers, force=force
-    ):
+    if parts := local.open_parts(study, path, computes=True, workers=workers, force=force):
         local.run_to_archive(study, parts, force=force)
     return _with_warnings(xr.open_dataset(path.absolute()))
 

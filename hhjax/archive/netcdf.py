@@ -12,6 +12,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+from hhjax.archive.inputs import append_inputs
 from hhjax.errors import InputError
 from hhjax.files import atomic
 from hhjax.names import STUDIES
@@ -42,6 +43,7 @@ class Result(NamedTuple):
     dataset: xr.Dataset
     bulk: Mapping[str, Bulk] = MappingProxyType({})
     pieces: Callable[[], Iterable[Piece]] = tuple
+    inputs: Mapping[str, np.ndarray] = MappingProxyType({})  # `jobs` adds the study's
 
     def shape(self, name: str) -> tuple[int, ...]:
         return tuple(self.dataset.sizes[dim] for dim in self.bulk[name].dims)
@@ -82,6 +84,7 @@ def _append_bulk(result: Result, path: Path) -> None:
             variable.long_name = bulk.long_name
         for name, where, values in result.pieces():
             file[name][where] = values
+        append_inputs(file, result.inputs)
 
 
 def write_archive(

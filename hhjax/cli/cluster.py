@@ -66,7 +66,7 @@ def submit(
         parts.verify()
         tell(f"Nothing was sent, as jobs for {path} are still in the queue: {', '.join(queued)}.")
     else:
-        parts.claim(force)
+        local.claim(study, parts, force)
         shares = divide(parts.missing(study.units), checked.cluster.jobs)
         sent = slurm.submit(study, checked.cluster, path, shares, force)
         say(

@@ -55,11 +55,10 @@ def execute(
     """Run a study into an archive, and present it."""
     from hhjax.jobs import local
     from hhjax.jobs.cache import compilation_cache
-    from hhjax.jobs.identity import current_device
     from hhjax.jobs.shards import Shard
 
     share = Shard.parse(shard) if shard else None
-    parts = local.open_parts(study, output, device=current_device(), workers=workers, force=force)
+    parts = local.open_parts(study, output, computes=True, workers=workers, force=force)
     if parts is None:
         tell(f"{output} is already complete for this config. Use --force to run it again.")
     else:

@@ -1,5 +1,6 @@
 """From a file or a mapping to a checked `Config`, with errors that name the line and the key."""
 
+import contextlib
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -68,6 +69,18 @@ def _explain(details: Any) -> tuple[Key, str]:
         key,
         f"{details['msg']}, not {shown(given)}. {DECIMAL_COMMA if has_comma else ''}".strip(),
     )
+
+
+def archive_path(source: Source) -> Path | None:
+    """The path, if the source is an archive and not a config."""
+    if not isinstance(source, str | os.PathLike) or "\n" in str(source):
+        return None
+    path = Path(os.path.expanduser(source))  # noqa: PTH111
+    with contextlib.suppress(OSError, ValueError):
+        if path.is_file():  # a pipe can be read only once
+            with path.open("rb") as file:
+                return path if file.read(4) == b"\x89HDF" else None
+    return path if path.suffix == ".nc" and not os.path.lexists(path) else None
 
 
 def open_document(source: Source, overrides: Sequence[str] = ()) -> Document:

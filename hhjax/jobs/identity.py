@@ -10,11 +10,18 @@ import jax
 
 import hhjax
 from hhjax.config.document import parse
+from hhjax.devices import local_devices, own_settings
 from hhjax.studies.base import Study
 
+_LABELS = {
+    "hhjax_version": "hhjax",
+    "jax_version": "JAX",
+    "device": "the device",
+    "kernel": "the kernel (which HHJAX_KERNEL chooses)",
+}
 
-def current_device() -> str:
-    device = jax.local_devices()[0]
+
+def _device_name(device: Any) -> str:
     return f"cpu ({platform.machine()})" if device.platform == "cpu" else device.device_kind
 
 
@@ -45,15 +52,26 @@ class Identity(NamedTuple):
     input_digest: str
     hhjax_version: str
     jax_version: str
-    device: str  # empty until some process computes
+    # These two are empty until some process computes.
+    device: str = ""
+    kernel: str = ""
 
     @classmethod
-    def of(cls, study: Study, device: str = "") -> "Identity":
+    def of(cls, study: Study) -> "Identity":
         runtime = version("jaxlib")
         jax_version = jax.__version__ + (
             f" (jaxlib {runtime})" if runtime != jax.__version__ else ""
         )
-        return cls(study.config_text, study.digest, hhjax.__version__, jax_version, device)
+        return cls(study.config_text, study.digest, hhjax.__version__, jax_version)
+
+    def computing(self, study: Study) -> "Identity":
+        """With the device and the kernel that this process will use."""
+        device = local_devices()[0]
+        with own_settings():
+            return self._replace(device=_device_name(device), kernel=study.kernel(device))
+
+    def completed_by(self, other: "Identity") -> "Identity":
+        return self._replace(device=self.device or other.device, kernel=self.kernel or other.kernel)
 
     @property
     def stamp(self) -> "Identity":
@@ -66,9 +84,8 @@ class Identity(NamedTuple):
 
     def differences(self, other: "Identity") -> list[str]:
         """How `other` differs from this, in words."""
-        labels = {"hhjax_version": "hhjax", "jax_version": "JAX", "device": "the device"}
         pairs = {
-            label: (getattr(other, name), getattr(self, name)) for name, label in labels.items()
+            label: (getattr(other, name), getattr(self, name)) for name, label in _LABELS.items()
         }
         return self.input_differences(other.config, other.input_digest) + [
             f"{label} is {theirs} there and {ours} here"

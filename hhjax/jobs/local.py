@@ -8,15 +8,15 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
 from hhjax.archive.netcdf import FORMAT, Result, open_archive, write_archive
+from hhjax.devices import own_settings
 from hhjax.errors import InputError, RunError
 from hhjax.files import check_writable
-from hhjax.jobs.identity import Identity, current_device
-from hhjax.jobs.parts import Parts, read_manifest
+from hhjax.jobs.identity import Identity
+from hhjax.jobs.parts import INPUTS, Parts, read_manifest
 from hhjax.jobs.progress import showing_progress
 from hhjax.jobs.shards import Shard
 from hhjax.machine import available_memory, size_text
@@ -43,7 +43,7 @@ def check_memory(study: Study, holds_result: bool = False) -> None:
 
 def compute(study: Study, units: Sequence[Unit], workspace: Workspace) -> None:
     if units:
-        with jax.enable_x64(True), showing_progress(workspace, sum(u.seconds for u in units)):
+        with own_settings(), showing_progress(workspace, sum(u.seconds for u in units)):
             study.compute(units, workspace)
 
 
@@ -54,15 +54,16 @@ def _reduce(study: Study, workspace: Workspace, identity: Identity) -> Result:
             raise RunError(f"the part {name} is lost or damaged. Run the config again to redo it.")
         return arrays
 
-    with jax.enable_x64(True):
+    with own_settings():
         result = study.reduce(load)
     provenance = {"hhjax_format": np.int32(FORMAT), "study": study.resolved["study"]}
-    return result._replace(dataset=result.dataset.assign_attrs(provenance | identity._asdict()))
+    dataset = result.dataset.assign_attrs(provenance | identity._asdict())
+    return result._replace(dataset=dataset, inputs=study.inputs)
 
 
 def run_in_memory(study: Study, workers: int | None = None) -> xr.Dataset:
     check_memory(study, holds_result=True)
-    workspace, identity = Workspace(workers), Identity.of(study, current_device())
+    workspace, identity = Workspace(workers), Identity.of(study).computing(study)
     compute(study, study.units, workspace)
     return _reduce(study, workspace, identity).in_memory()
 
@@ -85,13 +86,20 @@ def is_complete(output: Path, identity: Identity) -> bool:
 
 
 def open_parts(
-    study: Study, output: Path, *, device: str = "", workers: int | None = None, force: bool = False
+    study: Study,
+    output: Path,
+    *,
+    computes: bool = False,
+    workers: int | None = None,
+    force: bool = False,
 ) -> Parts | None:
     """The parts folder, checked but untouched, or None if the archive is complete."""
-    parts = Parts(output, Identity.of(study, device), workers)
+    parts = Parts(output, Identity.of(study), workers)
     if not force and not output.is_dir() and is_complete(output, parts.identity):
         return None
     check_writable(output)
+    if computes:
+        parts.identity = parts.identity.computing(study)
     if not force:
         parts.verify()
     return parts
@@ -101,7 +109,14 @@ def stored_study(output: Path) -> Study:
     """The study whose parts stand beside the output."""
     if (manifest := read_manifest(output)) is None:
         raise InputError(f"{output}.parts holds no run. Give the name of a run's output, OUT.nc.")
-    return plan(manifest.config)[1]
+    return plan(manifest.config, stored=Parts(output, manifest).load(INPUTS))[1]
+
+
+def claim(study: Study, parts: Parts, force: bool = False) -> None:
+    """Make the folder this run's, with all that another process needs to go on."""
+    parts.claim(force)
+    if study.inputs and parts.load(INPUTS) is None:
+        parts.save(INPUTS, {name: np.asarray(values) for name, values in study.inputs.items()})
 
 
 def merge(study: Study, parts: Parts, force: bool = False) -> None:
@@ -151,7 +166,7 @@ def run_to_archive(
 ) -> None:
     """Do what is missing, and then merge unless this is one shard."""
     check_memory(study)
-    parts.claim(force)
+    claim(study, parts, force)
     with stopping_cleanly(parts):
         try:
             compute(study, parts.missing(shard.share(study.units) if shard else study.units), parts)

@@ -20,6 +20,7 @@ from hhjax.workspace import Arrays, Workspace
 
 _MANIFEST = "manifest.json"
 _STAMP = "_stamp"
+INPUTS = "_inputs"  # the part that holds the tables that the study read
 _AFRESH = "Restore what differs, choose another output with -o, or discard the parts with --force."
 
 
@@ -54,7 +55,7 @@ class Parts(Workspace):
         """The manifest, if there is one. Raises if it is another run's."""
         if found := read_manifest(self.output):
             self._refuse_other(self.folder, self.identity.differences(found))
-            self.identity = self.identity._replace(device=self.identity.device or found.device)
+            self.identity = self.identity.completed_by(found)
         return found
 
     def claim(self, force: bool = False) -> None:
@@ -96,7 +97,7 @@ class Parts(Workspace):
                 raise RunError(f"cannot read {path}: {error}. Mend that, and go on.") from None
             return None
         self._refuse_other(path, self.identity.stamp.differences(stamp))
-        self.identity = self.identity._replace(device=self.identity.device or stamp.device)
+        self.identity = self.identity.completed_by(stamp)
         return arrays
 
     def drop(self, name: str) -> None:

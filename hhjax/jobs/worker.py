@@ -13,9 +13,9 @@ from submitit.helpers import DelayedSubmission
 from hhjax.errors import RunError
 from hhjax.jobs import local
 from hhjax.jobs.cache import compilation_cache
-from hhjax.jobs.identity import current_device
-from hhjax.jobs.parts import Parts
+from hhjax.jobs.parts import INPUTS, Parts, read_manifest
 from hhjax.studies import plan
+from hhjax.studies.base import Study
 from hhjax.workspace import Stopped
 
 _GRACE_SECONDS = 600
@@ -34,6 +34,15 @@ def _require_gpu() -> None:
     )
 
 
+def _study(config: str, output: Path) -> Study:
+    """With the tables as they were when the job was sent."""
+    manifest = read_manifest(output)
+    is_ours = manifest is not None and manifest.config == config
+    return plan(
+        config, stored=Parts(output, manifest).load(INPUTS) if manifest and is_ours else None
+    )[1]
+
+
 @dataclass(frozen=True)
 class ShareJob:
     config: str
@@ -45,8 +54,8 @@ class ShareJob:
     def __call__(self) -> None:
         if self.wants_gpu:
             _require_gpu()
-        study = plan(self.config)[1]
-        parts = local.open_parts(study, self.output, device=current_device(), force=self.force)
+        study = _study(self.config, self.output)
+        parts = local.open_parts(study, self.output, computes=True, force=self.force)
         if parts is None:
             return
         local.check_memory(study)
@@ -80,6 +89,6 @@ class MergeJob:
 
     def __call__(self) -> None:
         jax.config.update("jax_platforms", "cpu")  # this job asks for no GPU
-        study = plan(self.config)[1]
+        study = _study(self.config, self.output)
         if parts := local.open_parts(study, self.output, force=self.force):
             local.merge(study, parts, self.force)

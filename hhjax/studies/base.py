@@ -1,11 +1,13 @@
 """The contract of a study: what its work units are, and how they reduce to a result."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import islice
+from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -41,15 +43,23 @@ class Study(ABC):
 
     `jobs` calls `compute` and `reduce` with 64-bit JAX switched on, perhaps in different
     processes, so they share nothing but the saved arrays.
+
+    A study that reads tables exposes them as `inputs`: arrays of numbers, booleans or text, under
+    names of letters, digits and underscores. The parts and the archive keep them, and hand them
+    back as the constructor's keyword `stored`. The study then opens no file, and must arrive at
+    the same `resolved`, `digest` and `inputs`.
     """
 
     keys: ClassVar[frozenset[str]]  # the sections, or dotted keys, that have an effect here
     columns: ClassVar[tuple[str, ...]] = ()  # the variables that `report` tabulates
+    # The sections, or dotted keys, that decide `inputs`. To `--set` one is to read the files anew.
+    reading_keys: ClassVar[frozenset[str]] = frozenset()
 
     resolved: dict[str, Any]  # the config with its defaults filled in, and without `cluster`
     units: Sequence[Unit]
     points: int
     digest: str = ""  # of any input besides the config; with `resolved`, it identifies the run
+    inputs: Mapping[str, np.ndarray] = MappingProxyType({})
 
     @abstractmethod
     def __init__(self, config: Config) -> None: ...
@@ -65,6 +75,13 @@ class Study(ABC):
     @abstractmethod
     def reduce(self, load: Load) -> Result:
         """Join the saved arrays of all units."""
+
+    def kernel(self, device: Any) -> str:
+        """The name of the kernel that will compute on this JAX device.
+
+        It may be slow, warn or raise, so `jobs` calls it once, and only where it computes.
+        """
+        return "jax"
 
     @classmethod
     def refuse_idle_keys(cls, config: Config) -> None:

@@ -91,6 +91,7 @@ def test_only_missing_and_damaged_parts_are_done_again(run, sweep, monkeypatch):
         ("hhjax_version", "hhjax is X there"),
         ("jax_version", "JAX is X there"),
         ("device", "device is X there"),
+        ("kernel", "HHJAX_KERNEL chooses) is X there"),
     ],
 )
 def test_parts_from_another_setup_are_refused(run, field, message):
