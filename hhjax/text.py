@@ -25,25 +25,29 @@ class MixedEncodings(ValueError):
         self.line = line
 
 
-def decode(raw: bytes) -> str:
-    """Text with Unix line ends, from UTF-8, -16, -32 or Windows-1252.
+def decode(raw: bytes, encoding: str | None = None) -> str:
+    """Text with Unix line ends, from the encoding, or else UTF-8, -16, -32 or Windows-1252.
 
     Raises `MixedEncodings` or `UnicodeDecodeError`.
     """
+    text = raw.decode(encoding) if encoding else _in_evident_encoding(raw)
+    text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    return unicodedata.normalize("NFC", text)
+
+
+def _in_evident_encoding(raw: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and 4 * raw[:200].count(0) > len(raw[:200]):
         odd_is_zero = raw[1:200:2].count(0) > raw[0:200:2].count(0)
         encoding = "utf-16-le" if odd_is_zero else "utf-16-be"
     try:
-        text = raw.decode(encoding or "utf-8")
+        return raw.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         if b"\0" in raw:
             raise
         if encoding or _UTF8_LETTER.search(raw):
             raise MixedEncodings(error.object.count(b"\n", 0, error.start) + 1) from None
-        text = raw.decode("cp1252")
-    text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-    return unicodedata.normalize("NFC", text)
+        return raw.decode("cp1252")
 
 
 def printable(text: str) -> str:

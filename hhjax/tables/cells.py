@@ -1,9 +1,10 @@
 """Columns of counts, results and labels."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from hhjax.fitting.data import MISSING
+from hhjax.tables.column import shown
 from hhjax.tables.table import Table
 
 _BLANKS = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>"}
@@ -27,6 +28,23 @@ def to_number(cell: str) -> float | None:
     if not NUMBER.fullmatch(cell) and (grouped := _GROUPED.fullmatch(cell)):
         cell = cell.replace(grouped[1], "")
     return float(cell.replace(",", ".")) if NUMBER.fullmatch(cell) else None
+
+
+def decimal_reader(table: Table, role: str) -> Callable[[str], float | None]:
+    """`to_number`, but raising ValueError at a 1,500 whose mark is not the column's decimal one."""
+    clear = (cell for cell in table.cells[role].texts if not THOUSANDS_OR_DECIMAL.fullmatch(cell))
+    marks = {mark for cell in clear for mark in re.findall(r"([.,])\d*(?:[eE][+-]?\d+)?$", cell)}
+    marks = marks or {"," if table.delimiter == ";" else "."}
+
+    def parse(cell: str) -> float | None:
+        if THOUSANDS_OR_DECIMAL.fullmatch(cell) and cell[-4] not in marks:
+            raise ValueError(
+                "whose mark may be for thousands or decimals. Remove a thousands mark, "
+                "or add a 0 after the decimals."
+            )
+        return to_number(cell)
+
+    return parse
 
 
 def counts(table: Table, role: str, low: int, high: int, optional: bool = False) -> list[int]:
@@ -66,23 +84,36 @@ def results(table: Table) -> list[int]:
     return table.parse("result", parse)
 
 
+def check_names(table: Table, role: str) -> None:
+    for blank in filter(is_blank, table.cells[role].texts):
+        raise table.refusal(
+            role, blank, "which marks a missing value. Every row needs a name there."
+        )
+
+
+def gist(name: str) -> str:
+    """What is left of a name after a spreadsheet or another typist has been at it."""
+    return name.casefold().lstrip("0").removesuffix(".0")
+
+
+def spelt_twice(names: Iterable[str]) -> tuple[str, str] | None:
+    """Two of these distinct names that may be one name typed in two ways."""
+    spellings: dict[str, str] = {}
+    for name in names:
+        other = spellings.setdefault(gist(name), name)
+        if other != name:
+            return other, name
+    return None
+
+
 def labels(table: Table, role: str, warn: Callable[[str], None]) -> list[str]:
     """Names, kept as typed. A warning tells of two that may be one name typed in two ways."""
-
-    def parse(cell: str) -> str:
-        if is_blank(cell):
-            raise ValueError("which marks a missing value. Every row needs a name there.")
-        return cell
-
-    names = table.parse(role, parse)
-    spellings: dict[str, str] = {}
-    for name in dict.fromkeys(names):
-        other = spellings.setdefault(name.casefold().lstrip("0").removesuffix(".0"), name)
-        if other != name:
-            warn(
-                f"{table.headers[role]!r} holds both {other!r} and {name!r} (row "
-                f"{table.numbers[names.index(name)]}), which count as different. "
-                "If they are the same, spell them alike."
-            )
-            break
-    return names
+    check_names(table, role)
+    column = table.cells[role]
+    if pair := spelt_twice(column.texts):
+        warn(
+            f"{shown(table.headers[role])} holds both {shown(pair[0])} and {shown(pair[1])} (row "
+            f"{table.numbers[column.first_row(pair[1])]}), which count as different. "
+            "If they are the same, spell them alike."
+        )
+    return table.parse(role, str)

@@ -10,7 +10,8 @@ from hhjax.errors import InputError
 from hhjax.fitting import LARGEST_HOUSEHOLD
 from hhjax.fitting.data import MISSING, Household, People, Series, Survey, tabulate
 from hhjax.tables import caps
-from hhjax.tables.table import Table, shown
+from hhjax.tables.column import shown
+from hhjax.tables.table import Table
 
 _NO_RESULTS = "no row holds a result, so there is nothing to fit."
 

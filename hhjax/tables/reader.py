@@ -11,8 +11,10 @@ from hhjax.config.fit_section import FitSection
 from hhjax.errors import InputError, SettingError
 from hhjax.fitting import LARGEST_HOUSEHOLD
 from hhjax.fitting.data import Data
-from hhjax.tables import caps, cells, kinds, sources
-from hhjax.tables.table import GROUP, OPTIONAL, Table, find_table, shown
+from hhjax.tables import caps, cells, formats, kinds
+from hhjax.tables.column import shown
+from hhjax.tables.roles import GROUP, OPTIONAL, find_table
+from hhjax.tables.table import Table
 from hhjax.tables.times import times
 from hhjax.text import printable
 
@@ -49,9 +51,9 @@ def read(section: FitSection, frame: Any = None) -> Reading:
         raise SettingError("fit.data", "is missing. Give the path of a CSV, TSV or xlsx file.")
     try:
         if frame is None:
-            found = sources.from_file(Path(str(section.data)))
+            found = formats.from_file(Path(str(section.data)), caps.FIT)
         else:
-            found = sources.from_frame(frame)
+            found = [formats.Frame(frame, caps.FIT)]
         return _interpret(find_table(found, section.columns, section.group_by), section)
     except SettingError:
         raise
@@ -75,7 +77,7 @@ def _interpret(table: Table, section: FitSection) -> Reading:
             groups[name] = _BUILDERS[table.kind](rows)
         except InputError as error:
             raise InputError(f"in group {shown(name)}, {error}" if name else str(error)) from None
-    return Reading(table.kind, groups, are_dates, table.unused, warnings)
+    return Reading(table.kind, groups, are_dates, list(table.unused), warnings)
 
 
 def _parse_columns(table: Table, warn: Callable[[str], None]) -> dict[str, list[Any]]:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from hhjax import limits
 from hhjax.errors import SettingError
-from hhjax.tables.cells import THOUSANDS_OR_DECIMAL, is_blank, to_number
-from hhjax.tables.table import Table, shown, trim
+from hhjax.tables.cells import decimal_reader, is_blank, to_number
+from hhjax.tables.column import shown
+from hhjax.tables.table import Table
 
 _CLOCK = re.compile(r",?[ T](\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$", re.IGNORECASE)
 _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
@@ -28,7 +29,7 @@ class Times(NamedTuple):
 
 def times(table: Table, date_order: str | None) -> Times:
     """The time of each row, or None where it is blank."""
-    cells = [cell for cell in table.distinct("time") if not is_blank(cell)]
+    cells = [cell for cell in table.cells["time"].texts if not is_blank(cell)]
     either_order = [cell for cell in cells if _EITHER_ORDER.match(cell)]
     if date_order and not either_order:
         raise SettingError(
@@ -54,21 +55,14 @@ def times(table: Table, date_order: str | None) -> Times:
 
 
 def _numbers(table: Table, cells: list[str]) -> list[float | None]:
-    clear = [cell for cell in cells if not THOUSANDS_OR_DECIMAL.fullmatch(cell)]
-    marks = {mark for cell in clear for mark in re.findall(r"([.,])\d*$", cell)}
-    marks = marks or {"," if table.delimiter == ";" else "."}
+    decimal = decimal_reader(table, "time")
 
     def parse(cell: str) -> float | None:
         if is_blank(cell):
             return None
-        number = to_number(cell)
+        number = decimal(cell)
         if number is None:
             raise ValueError("not a number like the times above it. Use numbers or dates alone.")
-        if THOUSANDS_OR_DECIMAL.fullmatch(cell) and cell[-4] not in marks:
-            raise ValueError(
-                "whose mark may be for thousands or decimals. Remove a thousands mark, "
-                "or add a 0 after the decimals."
-            )
         if abs(number) > limits.TIME:
             raise ValueError(f"beyond the limit of {limits.TIME:g}. Use a longer unit of time.")
         return number
@@ -82,7 +76,7 @@ def _evident_order(table: Table, cells: list[str]) -> str:
     if days != months and None not in days + months:
         cell = next(cell for cell, a, b in zip(cells, days, months, strict=True) if a != b)
         raise table.error(
-            [trim(other) for other in table.cells["time"]].index(cell),
+            table.cells["time"].first_row(cell),
             f"the date {shown(cell)} is ambiguous, and no other shows whether the day or the month "
             "comes first. Give `--date-order day_first` or `--date-order month_first` "
             "(`date_order` in a config).",

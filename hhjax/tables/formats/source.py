@@ -1,0 +1,86 @@
+"""What every format gives: rows of text, and the columns under a header among them."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import islice
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from hhjax.errors import InputError
+from hhjax.tables.caps import Caps
+from hhjax.tables.column import Collector, Column, trim
+
+Row = tuple[Any, Sequence[str]]
+Body = tuple[np.ndarray, list[Column]]
+
+_BLOCK = 512  # rows; more would live long enough to slow the garbage collector
+
+
+def text_of(cell: Any) -> str:
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return "" if cell is None else str(cell)
+
+
+def read_up_to(file: Any, limit: int) -> bytes:
+    """As `file.read(limit)`, which would set the whole limit aside first."""
+    blocks = []
+    while limit > 0 and (block := file.read(min(limit, 1 << 24))):
+        blocks.append(block)
+        limit -= len(block)
+    return b"".join(blocks)
+
+
+@contextmanager
+def library_errors(kind: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
+            yield
+    except InputError:
+        raise
+    except Exception as error:  # the libraries pass on whatever a damaged file makes them raise
+        raise InputError(
+            f"this is not a sound {kind} file ({str(error)[:200]}). Save the table as CSV."
+        ) from None
+
+
+class Source:
+    """One way to see the input as a table: a sheet, or the text cut at one delimiter."""
+
+    caps: Caps
+    delimiter: str | None = None
+    sheet: str | None = None
+    is_garbled = False  # text that was probably decoded wrongly
+
+    def rows(self) -> Iterator[Row]:
+        """Each row from the top, with the user's name for it."""
+        raise NotImplementedError
+
+    def body(self, header: int, width: int, positions: list[int]) -> Body:
+        """The names of the rows under the header that are not empty, and the columns asked for."""
+        numbers, collectors = [np.empty(0, int)], [Collector() for _ in positions]
+        rows, total = self._filled(header, width), 0
+        while block := list(islice(rows, _BLOCK)):
+            total += len(block)
+            self.caps.check(total, len(positions))
+            names, cells = zip(*block, strict=True)
+            numbers.append(np.array(names))
+            for collector, position in zip(collectors, positions, strict=True):
+                collector.add(map(itemgetter(position), cells))
+        return np.concatenate(numbers), [collector.column() for collector in collectors]
+
+    def _filled(self, header: int, width: int) -> Iterator[Row]:
+        for number, row in islice(self.rows(), header + 1, None):
+            if len(row) < width:
+                row = [*row, *[""] * (width - len(row))]
+            elif len(row) > width and self.delimiter and trim("".join(row[width:])):
+                raise InputError(
+                    f"row {number}: it has {len(row)} cells, but the header has {width}. "
+                    f"Put quotation marks around any cell that holds {self.delimiter!r}."
+                )
+            if row[0].isalnum() or trim("".join(row)):
+                yield number, row
