@@ -3,25 +3,26 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import pandas as pd
 import xarray as xr
 
+from hhjax.archive.netcdf import open_result
 from hhjax.config.loading import Source, open_document, validate
-from hhjax.config.values import shown
 from hhjax.errors import InputError, ResultWarning
+from hhjax.files import target
 from hhjax.jobs import local
 from hhjax.model import Model, Ring
+from hhjax.model.checks import whole
 from hhjax.studies import plan
 
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
 def _check_workers(workers: int | None) -> None:
-    if workers is not None and (type(workers) is not int or not 1 <= workers <= 4096):
-        raise InputError(f"workers: must be a whole number from 1 to 4096, not {shown(workers)}.")
+    if workers is not None:
+        whole("workers", workers, 1, 4096)
 
 
 def _with_warnings(dataset: xr.Dataset) -> xr.Dataset:
@@ -51,10 +52,10 @@ def run(
     study = plan(config)[1]
     if output is None:
         return _with_warnings(local.run_in_memory(study, workers))
-    path = Path(output)
+    path = target(output)
     if parts := local.open_parts(study, path, computes=True, workers=workers, force=force):
         local.run_to_archive(study, parts, force=force)
-    return _with_warnings(xr.open_dataset(path.absolute()))
+    return _with_warnings(open_result(path))
 
 
 def simulate(

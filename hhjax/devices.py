@@ -1,6 +1,7 @@
 """The devices that hhjax computes on, and the settings of JAX that it computes under."""
 
 import contextlib
+import functools
 import logging
 import os
 import threading
@@ -10,6 +11,7 @@ from typing import Any
 import jax
 
 from hhjax.errors import RunError
+from hhjax.machine import allowed_cores, visible_cores
 
 # Each is a context manager of `jax`, with the value that hhjax is written for.
 SETTINGS: dict[str, Any] = {
@@ -62,7 +64,15 @@ def _plugin_failures() -> Iterator[list[str]]:
         logger.removeFilter(keep)
 
 
+@functools.cache
+def _keep_to_allowed_cores() -> None:
+    """XLA sizes its pools of threads by the cores that it sees, whatever the quota."""
+    if (cores := allowed_cores()) < visible_cores():
+        os.environ.setdefault("PJRT_NPROC", str(cores))
+
+
 def _start() -> list[Any]:
+    _keep_to_allowed_cores()
     if not any(name in os.environ for name in _MEMORY_VARIABLES):
         # Or JAX takes 75% of a card that Warp, and perhaps other people, also need.
         os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
@@ -90,6 +100,11 @@ def _failure(cause: str) -> str:
     else:
         return f"JAX cannot start JAX_PLATFORMS={asked}{cause}. Set it to cpu or cuda, or unset it."
     return f"{problem}{cause}. {_REMEDY}, or set JAX_PLATFORMS=cpu to use the CPU."
+
+
+def keep_off_gpus() -> None:
+    """For a process of hhjax's own that only plans or merges, perhaps on a node with no GPU."""
+    jax.config.update("jax_platforms", "cpu")
 
 
 def local_devices() -> list[Any]:

@@ -19,6 +19,10 @@ class SettingError(InputError):
         return f"{self.key}: {self.problem}"
 
 
+class Unavailable(InputError):
+    """A file that may be sound but cannot be used now, so that --force is no remedy."""
+
+
 class RunError(RuntimeError):
     """Sound input whose work could not be finished, as on a full disk."""
 

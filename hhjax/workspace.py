@@ -20,7 +20,7 @@ class Workspace:
     durable = False  # whether a checkpoint would outlive the process
 
     def __init__(self, workers: int | None = None) -> None:
-        self.workers = workers
+        self.workers = None if workers is None else int(workers)
         self.stop = threading.Event()
         self.seconds_done = 0.0
         self._lock = threading.Lock()

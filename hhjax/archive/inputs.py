@@ -9,6 +9,7 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
+from hhjax.archive.access import LIBRARY
 from hhjax.workspace import Arrays
 
 _GROUP = "inputs"
@@ -38,7 +39,7 @@ def append_inputs(file: netCDF4.Dataset, inputs: Mapping[str, np.ndarray]) -> No
 
 def read_inputs(path: Path) -> Arrays:
     inputs: Arrays = {}
-    with netCDF4.Dataset(path) as file:
+    with LIBRARY, netCDF4.Dataset(path.resolve()) as file:
         file.set_auto_maskandscale(False)
         variables = file.groups[_GROUP].variables if _GROUP in file.groups else {}
         for name, variable in variables.items():

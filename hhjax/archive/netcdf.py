@@ -12,14 +12,16 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+from hhjax.archive.access import LIBRARY, check_name, is_locked, open_lazily, store_for
 from hhjax.archive.inputs import append_inputs
-from hhjax.errors import InputError
-from hhjax.files import atomic
+from hhjax.errors import InputError, Unavailable
+from hhjax.files import atomic, target
 from hhjax.names import STUDIES
 
 FORMAT = 1
 _COMPRESSION: dict[str, Any] = {"zlib": True, "complevel": 1, "shuffle": True}
 _CHUNK_VALUES = 2**18
+_EAGER_BYTES = 2**24
 
 
 class Bulk(NamedTuple):
@@ -73,30 +75,42 @@ def _chunks(dims: tuple[str, ...], shape: tuple[int, ...]) -> list[int]:
     return chunks
 
 
-def _append_bulk(result: Result, path: Path) -> None:
-    with netCDF4.Dataset(path, "a") as file:
-        for name, bulk in result.bulk.items():
-            chunks = _chunks(bulk.dims, result.shape(name))
-            fill: Any = -1 if bulk.is_padded else False
-            variable = file.createVariable(
-                name, bulk.dtype, bulk.dims, chunksizes=chunks, fill_value=fill, **_COMPRESSION
-            )
-            variable.long_name = bulk.long_name
+def _write_all_but_pieces(result: Result, file: netCDF4.Dataset) -> None:
+    variables = result.dataset.data_vars.items()
+    encoding = {name: _COMPRESSION for name, v in variables if v.ndim and v.dtype.kind in "fiu"}
+    result.dataset.dump_to_store(store_for(file), encoding=encoding)
+    for name, bulk in result.bulk.items():
+        chunks = _chunks(bulk.dims, result.shape(name))
+        # xarray reads a variable that has a fill value as floats, so only padded counts have one.
+        fill: Any = -1 if bulk.is_padded else False
+        variable = file.createVariable(
+            name, bulk.dtype, bulk.dims, chunksizes=chunks, fill_value=fill, **_COMPRESSION
+        )
+        variable.long_name = bulk.long_name
+    append_inputs(file, result.inputs)
+
+
+def _write(result: Result, path: Path) -> None:
+    with LIBRARY:
+        file = netCDF4.Dataset(path, "w")
+    try:
+        with LIBRARY:
+            _write_all_but_pieces(result, file)
         for name, where, values in result.pieces():
-            file[name][where] = values
-        append_inputs(file, result.inputs)
+            with LIBRARY:
+                file[name][where] = values
+    finally:
+        with LIBRARY:
+            file.close()
 
 
 def write_archive(
     result: Result, path: Path, scratch: Path | None = None, check: Callable[[], Any] = tuple
 ) -> None:
     """`check` may raise to keep the finished file from replacing what is at `path` by then."""
-    variables = result.dataset.data_vars.items()
-    encoding = {name: _COMPRESSION for name, v in variables if v.ndim and v.dtype.kind in "fiu"}
     with atomic(path, scratch) as draft:
         try:
-            result.dataset.to_netcdf(draft, engine="netcdf4", encoding=encoding)
-            _append_bulk(result, draft)
+            _write(result, draft)
         except RuntimeError as error:
             if not str(error).startswith("NetCDF"):
                 raise
@@ -104,21 +118,48 @@ def write_archive(
         check()
 
 
+def open_result(path: Path) -> xr.Dataset:
+    """An archive for a caller to keep: its summaries in memory, and the rest read when used."""
+    dataset, is_lazy = open_lazily(path), False
+    for variable in dataset.variables.values():
+        if variable.dtype.kind in "iu":
+            # Or, after a join has left gaps, xarray would save each as a huge negative count.
+            variable.encoding.pop("dtype", None)
+        if variable.nbytes > _EAGER_BYTES or ("replica" in variable.dims and variable.ndim > 1):
+            is_lazy = True
+        else:
+            variable.load()
+    if not is_lazy:
+        dataset.close()
+    return dataset
+
+
+def _refuse_locked(path: Path, is_suspect: bool = False) -> None:
+    if is_locked(path, is_suspect):
+        raise Unavailable(
+            f"{path}: is locked by a program that has it open for writing. Close it there, and "
+            "repeat the command."
+        ) from None
+
+
 @contextlib.contextmanager
 def open_archive(path: Path) -> Iterator[xr.Dataset]:
     """The archive, read lazily."""
-    if not path.is_file():
-        unfinished = Path(f"{path}.parts").is_dir()
+    if not os.path.isfile(path := target(path)):  # noqa: PTH113 (Path's raises on a long name)
+        unfinished = os.path.isdir(f"{path}.parts")  # noqa: PTH112
         advice = "Its run is unfinished: see `hhjax status`." if unfinished else "Check the name."
         raise InputError(f"{path}: there is no such archive. {advice}")
     damaged = (
         f"{path}: is not a NetCDF-4 file, or is truncated or damaged. Copy it, or run it, again."
     )
     if not os.access(path, os.R_OK):
-        raise InputError(f"{path}: you may not read it. Check its permissions.")
+        raise Unavailable(f"{path}: you may not read it. Check its permissions.")
+    check_name(path)
+    _refuse_locked(path)
     try:
-        dataset = xr.open_dataset(path.absolute(), engine="netcdf4", decode_times=False)
+        dataset = open_lazily(path, decode_times=False)
     except (OSError, RuntimeError, ValueError, AttributeError):
+        _refuse_locked(path, is_suspect=True)
         raise InputError(damaged) from None
     with dataset:
         version = dataset.attrs.get("hhjax_format")

@@ -8,7 +8,7 @@ import typer
 
 import hhjax
 from hhjax.cli import cluster, fit, results, running, starting
-from hhjax.cli.common import tell
+from hhjax.console import forgiving_streams, tell
 from hhjax.errors import InputError, RunError
 
 app = typer.Typer(
@@ -47,14 +47,32 @@ def _options(
     """Stochastic SIS epidemics in households on a ring. Start with `hhjax init`."""
 
 
+def _status(arguments: list[str] | None) -> int | str | None:
+    try:
+        app(arguments, prog_name="hhjax")
+    except SystemExit as ended:
+        return ended.code
+    except (InputError, RunError) as error:
+        tell(f"error: {error}")
+        return 2 if isinstance(error, InputError) else 1
+    return 0
+
+
 def main(arguments: list[str] | None = None) -> None:
     # hhjax gives each core its own thread, and BLAS's idle threads would spin against them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # On some CPUs XLA logs a false alarm of illegal instructions for each cached program, though
     # the cache is kept by processor. Real faults arrive as exceptions.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    try:
-        app(arguments, prog_name="hhjax")
-    except (InputError, RunError) as error:
-        tell(f"error: {error}")
-        sys.exit(2 if isinstance(error, InputError) else 1)
+    with forgiving_streams() as out:
+        status = _status(arguments)
+        out.flush()
+        if isinstance(out.error, BrokenPipeError):  # as after `| head`, which is no news
+            status = status or 141
+        elif out.error:
+            tell(
+                f"error: cannot write to standard output: {out.error.strerror}. Any archive is "
+                "whole, and `hhjax show` prints its summary."
+            )
+            status = status or 1
+    sys.exit(status)

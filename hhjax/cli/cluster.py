@@ -15,9 +15,8 @@ from hhjax.cli.common import (
     Overrides,
     output_path,
     present,
-    say,
-    tell,
 )
+from hhjax.console import say, tell
 from hhjax.errors import InputError, RunError
 
 

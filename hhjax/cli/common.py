@@ -1,18 +1,21 @@
 """The options and the output that several commands share."""
 
-import sys
+import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TextIO
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from hhjax.console import say, tell
 from hhjax.errors import InputError, RunError
-from hhjax.text import printable
+from hhjax.files import target
 
 if TYPE_CHECKING:
     import xarray as xr
 
-ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="A YAML config.")]
+ConfigPath = Annotated[
+    Path, typer.Argument(metavar="CONFIG", help="A YAML config, or an archive to run again.")
+]
 Archive = Annotated[Path, typer.Argument(metavar="OUT.nc", help="A run's archive.")]
 Output = Annotated[
     Path | None,
@@ -25,25 +28,9 @@ Force = Annotated[bool, typer.Option("--force", help="Replace what the output al
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Show what would be done, and stop.")]
 
 
-def _write(text: str, stream: TextIO) -> None:
-    encoding = stream.encoding or "utf-8"
-    print(printable(text).encode(encoding, "backslashreplace").decode(encoding), file=stream)
-
-
-def say(text: str) -> None:
-    """A result."""
-    _write(text, sys.stdout)
-
-
-def tell(text: str) -> None:
-    """Anything else."""
-    sys.stdout.flush()
-    _write(text, sys.stderr)
-
-
 def output_path(source: Path, output: Path | None) -> Path:
-    path = output or Path(f"{source.stem}.nc")
-    if not path.name or path.resolve() == source.resolve():
+    path = target(output or Path(f"{source.stem}.nc"))
+    if not path.name or os.path.realpath(path) == os.path.realpath(target(source)):
         raise InputError(f"{path} cannot be the output. Give a file name such as out.nc with -o.")
     return path
 

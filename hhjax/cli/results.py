@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from hhjax.cli.common import Archive, Force, report, say, tell, tell_warnings
+from hhjax.cli.common import Archive, Force, report, tell_warnings
+from hhjax.console import say, tell
 
 
 def show(

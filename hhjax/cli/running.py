@@ -14,9 +14,8 @@ from hhjax.cli.common import (
     output_path,
     present,
     report,
-    say,
-    tell,
 )
+from hhjax.console import say, tell
 
 if TYPE_CHECKING:
     from hhjax.studies.base import Study

@@ -6,7 +6,8 @@ from typing import Annotated
 
 import typer
 
-from hhjax.cli.common import Force, say, tell
+from hhjax.cli.common import Force
+from hhjax.console import say, tell
 from hhjax.errors import InputError, suggest
 
 

@@ -6,10 +6,13 @@ Scalars stay text, so that a number means the same with or without quotes and a 
 
 import contextlib
 import io
+import numbers
+import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, KeysView, Mapping, Sequence, ValuesView
 from dataclasses import dataclass, field
-from itertools import pairwise
+from decimal import Decimal
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -199,6 +202,21 @@ def read(path: Path) -> Document:
         raise InputError(f"{path}: is not a text file. Save the config as UTF-8.") from None
 
 
+def _builtin(value: Any) -> Any:
+    """An array, sequence, number, path or text of any library's, as Python's own. Not its items."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    elif hasattr(value, "__array__") and not hasattr(value, "columns"):  # a table is no list
+        value = value.__array__().tolist()
+    if isinstance(value, str | os.PathLike):
+        return str.__str__(os.fsdecode(value))
+    if isinstance(value, Sequence | KeysView | ValuesView) and not isinstance(value, bytes):
+        return list(islice(value, limits.CONFIG_VALUES + 1))
+    if isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
+        return int(value) if isinstance(value, numbers.Integral) else float(value)
+    return value
+
+
 def from_mapping(mapping: Mapping[str, Any]) -> Document:
     """A copy in plain Python types, under the same limits as a file."""
     size = 0
@@ -214,11 +232,9 @@ def from_mapping(mapping: Mapping[str, Any]) -> Document:
             raise InputError(f"{'.'.join(key[:2])}: the config {problem}")
         if isinstance(value, Mapping):
             return {str(name): plain(item, (*key, str(name))) for name, item in value.items()}
-        if hasattr(value, "tolist"):
-            value = value.tolist()
-        if isinstance(value, list | tuple | range):
+        if isinstance(value := _builtin(value), list):
             return [plain(item, (*key, "-")) for item in value]
-        return str(value) if isinstance(value, Path) else value
+        return value
 
     return Document(plain(mapping, ()))
 

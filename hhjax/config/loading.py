@@ -14,6 +14,7 @@ from hhjax.config.document import DECIMAL_COMMA, Document, Key
 from hhjax.config.sections import Case, Config
 from hhjax.config.values import shown
 from hhjax.errors import InputError, SettingError, suggest
+from hhjax.files import absolute, expanded
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -75,7 +76,7 @@ def archive_path(source: Source) -> Path | None:
     """The path, if the source is an archive and not a config."""
     if not isinstance(source, str | os.PathLike) or "\n" in str(source):
         return None
-    path = Path(os.path.expanduser(source))  # noqa: PTH111
+    path = expanded(source)
     with contextlib.suppress(OSError, ValueError):
         if path.is_file():  # a pipe can be read only once
             with path.open("rb") as file:
@@ -89,7 +90,7 @@ def open_document(source: Source, overrides: Sequence[str] = ()) -> Document:
     elif isinstance(source, str) and "\n" in source:
         found = document.parse(source, "the config text")
     elif isinstance(source, str | os.PathLike):
-        found = document.read(Path(source))
+        found = document.read(expanded(source))
     else:
         raise InputError(f"a config is a path, YAML text or a dict, not {type(source).__name__}.")
     for assignment in overrides:
@@ -100,7 +101,7 @@ def open_document(source: Source, overrides: Sequence[str] = ()) -> Document:
 def validate(found: Document) -> Config:
     data = _without_nulls(found.data)
     if isinstance(fit := data.get("fit"), dict) and isinstance(fit.get("data"), str):
-        fit["data"] = os.path.abspath(found.folder / os.path.expanduser(fit["data"]))  # noqa: PTH100, PTH111
+        fit["data"] = str(absolute(fit["data"], found.folder))
     try:
         return Config.model_validate(data)
     except ValidationError as error:

@@ -29,6 +29,13 @@ def _default_step(config: Config) -> float:
     return 1 / first
 
 
+def _differ_by_rounding(one: float, other: float) -> bool:
+    """As a long sum of steps rounds in 64 bits, or a few operations do in JAX's default 32."""
+    is_single = any(float(np.float32(time)) == time and time % 1 for time in (one, other))
+    are_whole = not (one % 1 or other % 1)
+    return not are_whole and math.isclose(one, other, rel_tol=3e-7 if is_single else 1e-10)
+
+
 def _listed(config: Config) -> Times:
     given = config.simulation
     if given.sample_every is not None:
@@ -36,12 +43,15 @@ def _listed(config: Config) -> Times:
     samples = np.atleast_1d(expand(given.times))
     if (np.diff(samples) <= 0).any():
         raise SettingError("simulation.times", "must rise from first to last. Sort them.")
-    t_max = float(samples[-1]) if given.t_max is None else given.t_max
+    t_max, written = float(samples[-1]) if given.t_max is None else given.t_max, given.times
+    if _differ_by_rounding(float(samples[-1]), t_max) and (samples[:-1] < t_max).all():
+        samples[-1] = t_max
+        written = samples.tolist() if isinstance(written, list) else written
     if samples[-1] > t_max:
         raise SettingError(
-            "simulation.times", f"reach {samples[-1]:g}, past t_max = {t_max:g}. Raise t_max."
+            "simulation.times", f"reach {samples[-1]:.12g}, past t_max = {t_max:.12g}. Raise t_max."
         )
-    return Times(samples, t_max, {"t_max": t_max, "times": given.times})
+    return Times(samples, t_max, {"t_max": t_max, "times": written})
 
 
 def _regular_grid(config: Config) -> tuple[float, int]:

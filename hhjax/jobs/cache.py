@@ -6,12 +6,16 @@ compiled by atomic renames. No lock is needed, which suits network file systems.
 """
 
 import contextlib
+import glob
 import hashlib
 import platform
+import re
 import shutil
 import tempfile
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -21,6 +25,7 @@ from hhjax.machine import cache_folder
 
 _MOST_ENTRIES = 1000
 _ENTRY = "*-cache"
+_UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"
 
 
 def _processor() -> str:
@@ -41,6 +46,26 @@ def _publish(private: Path, shared: Path) -> None:
 
 
 @contextlib.contextmanager
+def _healing(*folders: Path) -> Iterator[None]:
+    """JAX warns of an entry that it cannot read, and compiles, but never replaces the entry."""
+    show = warnings.showwarning
+
+    def heal(message: Warning | str, *details: Any, **more: Any) -> None:
+        if not (match := re.match(_UNREADABLE, str(message))):
+            return show(message, *details, **more)
+        for folder in folders:
+            for entry in folder.glob(f"{glob.escape(match[1])}-{_ENTRY}"):
+                with contextlib.suppress(OSError):
+                    entry.unlink()
+        return None
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", _UNREADABLE)
+        warnings.showwarning = heal
+        yield
+
+
+@contextlib.contextmanager
 def compilation_cache() -> Iterator[None]:
     """Only for a process that hhjax owns, as it changes JAX's settings."""
     root = cache_folder()
@@ -58,7 +83,8 @@ def compilation_cache() -> Iterator[None]:
         # XLA's own caches would put the folder's name into every key.
         jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
         try:
-            yield
+            with _healing(Path(name), shared):
+                yield
         finally:
             jax.config.update("jax_enable_compilation_cache", False)
             with contextlib.suppress(OSError, RunError):

@@ -2,7 +2,6 @@
 
 import contextlib
 import signal
-import sys
 import threading
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -11,10 +10,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hhjax.archive.access import check_folder, check_name
 from hhjax.archive.netcdf import FORMAT, Result, open_archive, write_archive
+from hhjax.console import tell
 from hhjax.devices import own_settings
-from hhjax.errors import InputError, RunError
-from hhjax.files import check_writable
+from hhjax.errors import InputError, RunError, Unavailable
+from hhjax.files import check_replaceable, check_writable
 from hhjax.jobs.identity import Identity
 from hhjax.jobs.parts import INPUTS, Parts, read_manifest
 from hhjax.jobs.progress import showing_progress
@@ -31,7 +32,7 @@ def check_memory(study: Study, holds_result: bool = False) -> None:
         raise InputError(
             f"the run needs about {size_text(footprint.memory)} of memory, and {size_text(free)} "
             "is free. Take `households` out of simulation.record, raise simulation.sample_every, "
-            "or lower ring.m or the number of points."
+            "or lower ring.m or the number of points. In a Slurm job, raise cluster.memory."
         )
     if holds_result and footprint.memory + footprint.archive + footprint.parts > free:
         raise InputError(
@@ -76,6 +77,8 @@ def is_complete(output: Path, identity: Identity) -> bool:
     try:
         with open_archive(output) as dataset:
             config, digest = dataset.attrs["config"], dataset.attrs.get("input_digest", "")
+    except Unavailable:
+        raise
     except InputError:
         raise InputError(
             f"{output} exists, and is not an archive that hhjax reads. {remedy}"
@@ -95,9 +98,12 @@ def open_parts(
 ) -> Parts | None:
     """The parts folder, checked but untouched, or None if the archive is complete."""
     parts = Parts(output, Identity.of(study), workers)
-    if not force and not output.is_dir() and is_complete(output, parts.identity):
+    check_replaceable(output)
+    check_name(output)
+    if not force and is_complete(output, parts.identity):
         return None
     check_writable(output)
+    check_folder(output)
     if computes:
         parts.identity = parts.identity.computing(study)
     if not force:
@@ -153,8 +159,7 @@ def stopping_cleanly(parts: Parts) -> Iterator[None]:
     try:
         yield
     except (KeyboardInterrupt, Stopped):
-        message = f"Stopped. Finished work is in {parts.folder}. Repeat the command to go on."
-        print(message, file=sys.stderr)
+        tell(f"Stopped. Finished work is in {parts.folder}. Repeat the command to go on.")
         raise SystemExit(143) if signal.SIGTERM in received else KeyboardInterrupt from None
     finally:
         for number, handler in before.items():

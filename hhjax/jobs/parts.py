@@ -12,7 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hhjax.errors import InputError, RunError
+import hhjax
+from hhjax.errors import InputError, RunError, Unavailable
 from hhjax.files import atomic
 from hhjax.jobs.identity import Identity
 from hhjax.studies.base import Unit
@@ -21,7 +22,12 @@ from hhjax.workspace import Arrays, Workspace
 _MANIFEST = "manifest.json"
 _STAMP = "_stamp"
 INPUTS = "_inputs"  # the part that holds the tables that the study read
-_AFRESH = "Restore what differs, choose another output with -o, or discard the parts with --force."
+MISMATCH = "is from another run"
+_AFRESH = (
+    "Restore what differs, choose another output with -o, or discard the parts by giving --force "
+    "to `hhjax run` or `hhjax submit`."
+)
+_ONE_TYPE = " Keep Slurm jobs to one type of node with `cluster.options: {constraint: NAME}`."
 
 
 def parts_folder(output: Path) -> Path:
@@ -31,13 +37,20 @@ def parts_folder(output: Path) -> Path:
 def read_manifest(output: Path) -> Identity | None:
     path = parts_folder(output) / _MANIFEST
     try:
-        return Identity(**json.loads(path.read_text("utf-8")))
+        manifest = Identity(**json.loads(path.read_text("utf-8")))
     except (FileNotFoundError, NotADirectoryError):
         return None
     except (OSError, ValueError, TypeError):
         raise InputError(
             f"{path} cannot be read. Delete it and run the config again; sound parts are kept."
         ) from None
+    if manifest.hhjax_version == "0.1.0" != hhjax.__version__:
+        raise Unavailable(
+            f"{path.parent} holds an unfinished run of hhjax 0.1.0, and is left as it is. It must "
+            "be finished with 0.1.0. To start afresh with this version, choose another output "
+            "with -o, or delete that folder."
+        )
+    return manifest
 
 
 class Parts(Workspace):
@@ -46,10 +59,12 @@ class Parts(Workspace):
     def __init__(self, output: Path, identity: Identity, workers: int | None = None) -> None:
         super().__init__(workers)
         self.output, self.folder, self.identity = output, parts_folder(output), identity
+        self.has_saved = False
 
     def _refuse_other(self, place: Path, differences: list[str]) -> None:
         if differences:
-            raise InputError(f"{place} is from another run: {'; '.join(differences)}. {_AFRESH}")
+            advice = _AFRESH + _ONE_TYPE * any(d.startswith("the device") for d in differences)
+            raise InputError(f"{place} {MISMATCH}: {'; '.join(differences)}. {advice}")
 
     def verify(self) -> Identity | None:
         """The manifest, if there is one. Raises if it is another run's."""
@@ -59,14 +74,17 @@ class Parts(Workspace):
         return found
 
     def claim(self, force: bool = False) -> None:
-        """Make the folder this run's. With `force`, discard another run's parts."""
+        """Make the folder this run's. With `force`, discard it all if any is another run's."""
+        own = self.identity
         try:
             found = self.verify()
-        except InputError:
-            if not force:
+            for path in self.folder.glob("*.npz") if force else ():
+                self.load(path.stem)
+        except InputError as error:
+            if not force or isinstance(error, Unavailable):
                 raise
             self.remove()
-            found = None
+            self.identity, found = own, None
         if found != self.identity:
             try:
                 self.folder.mkdir(exist_ok=True)
@@ -82,6 +100,7 @@ class Parts(Workspace):
         stamp = np.array(self.identity.stamp)
         with atomic(self.folder / f"{name}.npz") as draft, draft.open("wb") as file:
             np.savez(file, allow_pickle=False, **arrays, **{_STAMP: stamp})
+        self.has_saved = True
 
     def load(self, name: str) -> Arrays | None:
         """None if the part is missing or damaged, so that it is done again."""

@@ -1,12 +1,12 @@
 """Progress and time left, on standard error: a bar on a terminal, and plain lines in a log."""
 
 import contextlib
-import sys
 import threading
 import time
 from collections import deque
 from collections.abc import Iterator
 
+from hhjax.console import is_terminal, tell
 from hhjax.workspace import Workspace
 
 _QUIET_SECONDS = 2.0  # shorter work shows nothing
@@ -57,14 +57,14 @@ def _show_lines(readings: Iterator[tuple[float, str]]) -> None:
     gap, last = _FIRST_LINE_SECONDS, time.monotonic()
     for done, left in readings:
         if time.monotonic() - last >= gap:
-            print(f"{done:.0%} done, {left}", file=sys.stderr, flush=True)
+            tell(f"{done:.0%} done, {left}")
             gap, last = min(2 * gap, _LONGEST_GAP), time.monotonic()
 
 
 @contextlib.contextmanager
 def showing_progress(workspace: Workspace, total: float) -> Iterator[None]:
     over = threading.Event()
-    show = _show_bar if sys.stderr.isatty() else _show_lines
+    show = _show_bar if is_terminal() else _show_lines
     thread = threading.Thread(target=show, args=[_readings(workspace, total, over)], daemon=True)
     thread.start()
     try:

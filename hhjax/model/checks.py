@@ -1,6 +1,7 @@
 """Checks on the values that Python callers pass."""
 
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -15,7 +16,8 @@ def shown(value: Any) -> str:
 
 
 def is_sequence(value: Any) -> bool:
-    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+    is_listed = isinstance(value, Sequence) and not isinstance(value, str | bytes)
+    return is_listed or getattr(value, "ndim", 0) > 0
 
 
 def is_number(value: Any) -> bool:

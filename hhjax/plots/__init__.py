@@ -8,7 +8,7 @@ from pathlib import Path
 import xarray as xr
 
 from hhjax.errors import InputError
-from hhjax.files import atomic, check_writable
+from hhjax.files import atomic, check_writable, target
 
 _FORMATS = ("png", "pdf", "svg")
 
@@ -17,7 +17,7 @@ def save_figure(dataset: xr.Dataset, path: Path, force: bool = False) -> None:
     """Without `force`, only a figure of the same run is replaced."""
     if (kind := path.suffix.lower().lstrip(".")) not in _FORMATS:
         raise InputError(f"{path}: a figure's name must end in .png, .pdf or .svg.")
-    check_writable(path)
+    check_writable(path := target(path))
     run = dataset.attrs["config"] + dataset.attrs.get("input_digest", "")
     mark = f"hhjax-{hashlib.sha256(run.encode()).hexdigest()[:16]}"
     if path.exists() and not force and mark.encode() not in path.read_bytes():
