@@ -34,17 +34,18 @@ def is_solvable(n: int, m: int, L: int | str) -> bool:
     return m * math.log(n + 1) <= math.log(RING_STATES)
 
 
-def build(n: int, m: int, L: int | str, w: float, b: float, gamma: float) -> Chain:
+def build(n: int, m: int, L: int | str, w: float, b: float, importation: float) -> Chain:
+    """Rates are in units of `gamma`."""
     if _is_mixing(m, L):
-        return _mixing(n, m, w, b, gamma)
-    return _ring(n, m, int(L), w, b, gamma)
+        return _mixing(n, m, w, b, importation)
+    return _ring(n, m, int(L), w, b, importation)
 
 
 def _joined(moves: list[Moves]) -> Moves:
     return Moves(*map(np.concatenate, zip(*moves, strict=True)))
 
 
-def _mixing(n: int, m: int, w: float, b: float, gamma: float) -> Chain:
+def _mixing(n: int, m: int, w: float, b: float, importation: float) -> Chain:
     """Column `j` of a state counts households with at least `n - j` infected, so a row rises."""
     rows = itertools.combinations_with_replacement(range(m + 1), n)
     tails = np.fromiter(itertools.chain.from_iterable(rows), np.int32).reshape(-1, n)
@@ -62,13 +63,13 @@ def _mixing(n: int, m: int, w: float, b: float, gamma: float) -> Chain:
         lower = np.flatnonzero(columns[j + 2] > columns[j + 1])
         more, tail, fewer = (column[lower] for column in columns[j : j + 3])
         upper = lower + terms[j][tail + 1] - terms[j][tail]
-        force = k * w + b * (infected[lower] - k) / ((m - 1) * n)
+        force = k * w + b * (infected[lower] - k) / ((m - 1) * n) + importation
         infections.append(Moves(lower, upper, (fewer - tail) * (n - k) * force))
-        recoveries.append(Moves(upper, lower, (tail + 1 - more) * (k + 1) * float(gamma)))
+        recoveries.append(Moves(upper, lower, (tail + 1 - more) * (k + 1.0)))
     return Chain(infected, _joined(infections), _joined(recoveries))
 
 
-def _ring(n: int, m: int, L: int, w: float, b: float, gamma: float) -> Chain:
+def _ring(n: int, m: int, L: int, w: float, b: float, importation: float) -> Chain:
     """A state is a number in base `n + 1`, with a digit for each household."""
     places = (n + 1) ** np.arange(m)
     digits = np.arange((n + 1) ** m)[:, None] // places % (n + 1)
@@ -82,5 +83,5 @@ def _ring(n: int, m: int, L: int, w: float, b: float, gamma: float) -> Chain:
         target = index[codes[state] + change * places[household]]
         return Moves(state, target, rates[state, household])
 
-    infections = moves((n - k) * (k * w + b * near / (2 * L * n)), 1)
-    return Chain(k.sum(axis=1), infections, moves(k * float(gamma), -1))
+    infections = moves((n - k) * (k * w + b * near / (2 * L * n) + importation), 1)
+    return Chain(k.sum(axis=1), infections, moves(k.astype(float), -1))

@@ -21,7 +21,10 @@ _RESCALE_ABOVE = 1e100
 
 
 class Solution(NamedTuple):
-    """The first three are quasi-stationary. The last starts from everyone infected."""
+    """The first three are quasi-stationary. The last starts from everyone infected.
+
+    With importation the first two are stationary, and the times are NaN: no extinction lasts.
+    """
 
     f: float
     sigma_total: float
@@ -38,9 +41,11 @@ class _Level(NamedTuple):
     falls: np.ndarray  # the chance of each state in which that fall lands
 
 
-def solve(n: int, m: int, L: int | str, w: float, b: float, gamma: float) -> Solution:
+def solve(
+    n: int, m: int, L: int | str, w: float, b: float, gamma: float, importation: float = 0.0
+) -> Solution:
     """The exact answers. A time beyond 1e308, or an answer that rounding would spoil, is NaN."""
-    Model(n=n, w=w, b=b, gamma=gamma)
+    Model(n=n, w=w, b=b, gamma=gamma, importation=importation)
     Ring(m=m, L=L)
     if not chains.is_solvable(n, m, L):
         raise InputError(
@@ -48,9 +53,12 @@ def solve(n: int, m: int, L: int | str, w: float, b: float, gamma: float) -> Sol
             "Use fewer households, or simulate."
         )
     n, m, gamma = int(n), int(m), float(gamma)
-    levels = _eliminate(chains.build(n, m, L, float(w) / gamma, float(b) / gamma, 1.0))
+    levels = _eliminate(chains.build(n, m, L, *(float(x) / gamma for x in (w, b, importation))))
     if levels is None:
         return _UNKNOWN
+    if importation:
+        mean, variance = _stationary(levels)
+        return Solution(mean / (n * m), math.sqrt(variance), math.nan, math.nan)
     mean, variance, lifetime = _quasi_stationary(levels)
     everyone = [np.zeros(len(level.stays)) for level in levels[:-1]] + [np.ones(1)]
     times = (time / gamma for time in (lifetime, _occupation(levels, everyone)[1]))
@@ -129,15 +137,27 @@ def _occupation(levels: list[_Level], start: list[np.ndarray]) -> tuple[list[np.
     return [time * scale for time, scale in zip(times, scales / whole, strict=True)], duration
 
 
+def _moments(chances: np.ndarray, first: int) -> tuple[float, float]:
+    """The mean and variance of a total, given the chance of each from `first` up."""
+    totals = first + np.arange(len(chances))
+    mean = float(chances @ totals)
+    return mean, float(chances @ (totals - mean) ** 2)
+
+
+def _stationary(levels: list[_Level]) -> tuple[float, float]:
+    """Spells with nobody infected take turns with outbreaks, each from one imported case."""
+    imports = levels[0].rises[0]
+    shares, duration = _occupation(levels, [imports / imports.sum()])
+    odds = min(float(imports.sum()) * duration, 1e300)
+    return _moments(np.array([1, *(odds * share.sum() for share in shares)]) / (1 + odds), 0)
+
+
 def _quasi_stationary(levels: list[_Level]) -> tuple[float, float, float]:
     """The mean and variance of the total, and the lifetime."""
     shares, previous = [np.ones(1)], np.full(3, np.nan)
     for _ in range(_ITERATIONS):
         shares, lifetime = _occupation(levels, shares)
-        chances = np.array([share.sum() for share in shares])
-        totals = np.arange(1, len(chances) + 1)
-        mean = float(chances @ totals)
-        variance = float(chances @ (totals - mean) ** 2)
+        mean, variance = _moments(np.array([share.sum() for share in shares]), 1)
         current = np.array([mean, variance, 1 / lifetime])
         if np.all(np.abs(current - previous) <= _SETTLED * current):
             return mean, variance, lifetime

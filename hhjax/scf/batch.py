@@ -29,13 +29,21 @@ def pointwise(kernel: Callable[..., Any], model: Model, *arrays: Any, shared: An
             f"Arrays of shapes {', '.join(str(s) for s in shapes if s)} do not broadcast. "
             "For a grid, give each its own axis, as in w[:, None]."
         ) from None
-    if 0 < math.prod(shape) < _LANES and not (arrays or model.members or _is_traced(model)):
+    if 0 < math.prod(shape) < _LANES and not (
+        arrays or shared or model.members or _is_traced(model)
+    ):
         return _widened(kernel, shape, model)
     return _mapped(kernel, shape, (model, *arrays), shared)
 
 
 def _is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def has_importation(model: Model) -> bool:
+    """Whether any importation is above 0, or may be because it is traced."""
+    rate = getattr(model, "importation", None)
+    return rate is not None and (_is_traced(rate) or bool(np.any(np.asarray(rate))))
 
 
 def _precision(tree: Any) -> np.dtype:

@@ -1,6 +1,7 @@
 """The theory for households with types of member, by elimination over their states."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,21 @@ from hhjax.scf.numerics import divide, eliminate, first_true, implicit, iterate,
 from hhjax.scf.states import Chain
 
 
+class Steady(NamedTuple):
+    """A point with no root to follow has easy endemic rates in place of its own.
+
+    The branch that the caller discards then has finite derivatives.
+    """
+
+    is_own: Array
+    chain: Chain
+    levels: Array  # of each type
+    chances: Array  # of each state
+
+
 def _fixed(chain: Chain) -> Chain:
-    w, b, gamma = lax.stop_gradient((chain.w, chain.b, chain.gamma))
-    return chain._replace(w=w, b=b, gamma=gamma)
+    w, b, gamma, importation = lax.stop_gradient((chain.w, chain.b, chain.gamma, chain.importation))
+    return chain._replace(w=w, b=b, gamma=gamma, importation=importation)
 
 
 def _outbreaks(chain: Chain, force: Array, rewards: np.ndarray) -> Array:
@@ -33,7 +46,7 @@ def _steady_means(chain: Chain, force: Array, rewards: np.ndarray) -> Array:
 def _seeding(chain: Chain) -> Array:
     """The rate at which a household in each state starts outbreaks in each state."""
     shares = chain.states.counts / chain.states.people[None]
-    return jax.vmap(lambda levels: chain.rates(chain.force(levels))[0])(shares)
+    return jax.vmap(lambda levels: chain.rates(chain.contacts(levels))[0])(shares)
 
 
 def _spectral_radius(chain: Chain) -> Array:
@@ -71,18 +84,18 @@ def is_endemic(model: Model) -> Array:
     return ~(number <= 1 + 16 * jnp.finfo(number.dtype).eps) & jnp.any(Chain.of(model).b != 0)
 
 
-def solve(model: Model) -> tuple[Array, Chain, Array]:
-    """Whether the point is endemic, its chain and the level of each type.
-
-    A point that is not gets easy endemic rates, so that the branch the caller discards has finite
-    derivatives.
-    """
+def solve(model: Model) -> Steady:
     endemic, given = is_endemic(model), Chain.of(model)
+    # With importation, a level of 0 is a root to follow: it has a derivative in that rate.
+    is_own = endemic | (given.importation is not None)
     chain = given._replace(
-        w=jnp.where(endemic, given.w, 0.0),
-        b=jnp.where(endemic, given.b, jnp.diag(2 * given.gamma)),
+        w=jnp.where(is_own, given.w, 0.0), b=jnp.where(is_own, given.b, jnp.diag(2 * given.gamma))
     )
-    return endemic, chain, implicit(lambda f: _excess(chain, f), _newton(_fixed(chain)))
+    root = _newton(_fixed(chain))
+    if given.importation is not None:
+        root = jnp.where(endemic | (given.importation > 0), root, 0.0)
+    levels = implicit(lambda f: _excess(chain, f), root)
+    return Steady(is_own, chain, levels, _occupancy(chain, chain.force(levels)))
 
 
 def _excess(chain: Chain, levels: Array) -> Array:
@@ -103,27 +116,28 @@ def _newton(chain: Chain) -> Array:
     return iterate(improve, jnp.ones_like(chain.gamma))
 
 
-def member_levels(model: Model) -> Array:
-    endemic, _, levels = solve(model)
-    return jnp.where(endemic, levels, 0.0)
+def member_levels(model: Model, steady: Steady) -> Array:
+    return jnp.where(steady.is_own, steady.levels, 0.0)
 
 
-def level(model: Model) -> Array:
-    return jnp.minimum(jnp.sum(member_levels(model) * Chain.of(model).shares), 1.0)
+def level(model: Model, steady: Steady) -> Array:
+    return jnp.minimum(jnp.sum(member_levels(model, steady) * steady.chain.shares), 1.0)
 
 
-def occupancy(chain: Chain, force: Array) -> Array:
+def _occupancy(chain: Chain, force: Array) -> Array:
     """The steady chance of each state."""
     each = np.eye(len(chain.states.kind), dtype=chain.w.dtype)[:, 1:]
     weights = jnp.insert(chain.rates(force)[0, 1:] @ _outbreaks(chain, force, each), 0, 1.0)
     return divide(weights, weights.sum())
 
 
-def distribution(model: Model) -> Array:
-    endemic, chain, levels = solve(model)
-    totals = chain.states.counts.sum(axis=1).astype(int)
-    chances = jax.ops.segment_sum(occupancy(chain, chain.force(levels)), totals, totals.max() + 1)
-    return jnp.where(endemic, chances, jnp.arange(len(chances)) == 0)
+def state_chances(model: Model, steady: Steady) -> Array:
+    return jnp.where(steady.is_own, steady.chances, jnp.arange(len(steady.chances)) == 0)
+
+
+def distribution(model: Model, steady: Steady) -> Array:
+    totals = steady.chain.states.counts.sum(axis=1).astype(int)
+    return jax.ops.segment_sum(state_chances(model, steady), totals, totals.max() + 1)
 
 
 def growth_rate(model: Model) -> Array:

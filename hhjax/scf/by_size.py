@@ -22,13 +22,15 @@ class Households(NamedTuple):
     shares: np.ndarray
     w: Array
     b: Array
+    importation: Array | None
 
     @classmethod
     def of(cls, model: Model) -> "Households":
         present: list[Any] = [(n, share) for n, share in (model.sizes or {}).items() if share > 0]
         n, shares = np.array(present or [(model.n, 1.0)], dtype=model.w.dtype).T
         w = jnp.broadcast_to(pair_rate(model.w, n, model.exponent), n.shape)
-        return cls(n, shares, divide(w, model.gamma), divide(model.b, model.gamma))
+        importation = None if model.importation is None else divide(model.importation, model.gamma)
+        return cls(n, shares, divide(w, model.gamma), divide(model.b, model.gamma), importation)
 
     @property
     def people(self) -> Any:
@@ -44,8 +46,24 @@ class Households(NamedTuple):
         """The rate at which a household of each size goes from `k` to `k + 1`."""
         return jnp.maximum(self.n - k, 0) * (k * self.w + force)
 
+    def force(self, f: Array) -> Array:
+        """The force from outside the household at this level."""
+        return self.b * f if self.importation is None else self.b * f + self.importation
+
     def fixed(self) -> "Households":
-        return self._replace(w=lax.stop_gradient(self.w), b=lax.stop_gradient(self.b))
+        w, b, importation = lax.stop_gradient((self.w, self.b, self.importation))
+        return self._replace(w=w, b=b, importation=importation)
+
+
+class Steady(NamedTuple):
+    """A point with no root to follow has easy endemic rates in place of its own.
+
+    The branch that the caller discards then has finite derivatives.
+    """
+
+    is_own: Array
+    households: Households
+    f: Array
 
 
 def _sustaining_rates(households: Households, force: Any) -> Array:
@@ -82,21 +100,25 @@ def is_endemic(model: Model) -> Array:
     return ~(model.b <= threshold(model))
 
 
-def solve(model: Model) -> tuple[Array, Households, Array]:
-    """Whether the point is endemic, its households and their level.
-
-    A point that is not gets easy endemic rates, so that the branch the caller discards has finite
-    derivatives.
-    """
-    endemic, given = is_endemic(model), Households.of(model)
+def solve(model: Model) -> Steady:
+    given, is_own = Households.of(model), is_endemic(model)
+    if given.importation is not None:
+        # Below the threshold, a level of 0 still has a derivative in the importation.
+        is_own |= (given.importation > 0) | (threshold(model) > 0)
     households = given._replace(
-        w=jnp.where(endemic, given.w, 0.0), b=jnp.where(endemic, given.b, 2.0)
+        w=jnp.where(is_own, given.w, 0.0), b=jnp.where(is_own, given.b, 2.0)
     )
-    return endemic, households, implicit(lambda f: _excess(households, f), _newton(households))
+    if given.importation is None:
+        f = implicit(lambda f: _excess(households, f), _newton(households))
+    else:
+        is_clear = is_own & ~is_endemic(model) & (given.importation == 0)
+        root = jnp.where(is_clear, 0.0, _newton_with_importation(households))
+        f = implicit(lambda f: f * _excess(households, f) - given.importation, root)
+    return Steady(is_own, households, f)
 
 
 def _excess(households: Households, f: Array) -> Array:
-    return sustaining_rate(households, households.b * f) - households.b
+    return sustaining_rate(households, households.force(f)) - households.b
 
 
 def _newton(households: Households) -> Array:
@@ -114,24 +136,63 @@ def _newton(households: Households) -> Array:
     return iterate(improve, jnp.zeros_like(households.b))
 
 
-def level(model: Model) -> Array:
-    endemic, _, f = solve(model)
-    return jnp.where(endemic, f, 0.0)
+def _newton_with_importation(households: Households) -> Array:
+    """Solve `f excess(f) = importation`: a quadratic, once the excess is replaced by its tangent.
+
+    The tangent lies above the excess, so the steps climb to the level from 0.
+    """
+    households = households.fixed()
+    importation, eps = households.importation, float(jnp.finfo(households.b.dtype).eps)
+    assert importation is not None
+    rounding = 4 * float(households.n.max()) * eps
+
+    def improve(f: Array) -> tuple[Array, Array]:
+        excess, slope = jax.jvp(lambda x: _excess(households, x), (f,), (jnp.ones_like(f),))
+        offset = excess - slope * f
+        spread = jnp.hypot(offset, 2 * jnp.sqrt(slope) * jnp.sqrt(importation))
+        root = jnp.where(
+            offset > 0, 2 * importation / (spread + offset), (spread - offset) / slope / 2
+        )
+        balanced = jnp.abs(f * excess - importation) < rounding * households.force(f)
+        return jnp.minimum(root, 1.0), (jnp.abs(root - f) <= 0.1 * eps**0.5 * f) | balanced
+
+    return iterate(improve, jnp.zeros_like(households.b))
 
 
-def member_levels(model: Model) -> Array:
+def level(model: Model, steady: Steady) -> Array:
+    return jnp.where(steady.is_own, steady.f, 0.0)
+
+
+def member_levels(model: Model, steady: Steady) -> Array:
     if model.sizes is None:
-        return level(model)[None]
-    endemic, households, f = solve(model)
-    force = households.b * f
-    # A size with no share of the households still has a level.
-    every = Households.of(_with_all_sizes(model))
-    return jnp.where(endemic, divide(force, _sustaining_rates(every, force)), 0.0)
+        return level(model, steady)[None]
+    force = steady.households.force(steady.f)
+    levels = divide(force, _sustaining_rates(_of_every_size(model, steady), force))
+    return jnp.where(steady.is_own, levels, 0.0)
 
 
-def _with_all_sizes(model: Model) -> Model:
-    sizes = dict.fromkeys(model.sizes or (), 1.0)
-    return Model(sizes=sizes, w=model.w, b=model.b, gamma=model.gamma, exponent=model.exponent)
+def chances_by_size(model: Model, steady: Steady) -> Array:
+    """The chance of each count, as (k, size), for every size that the model lists."""
+    exactly, _ = occupancy(_of_every_size(model, steady), steady.households.force(steady.f))
+    return jnp.where(steady.is_own, exactly, jnp.arange(len(exactly))[:, None] == 0)
+
+
+def state_chances(model: Model, steady: Steady) -> Array:
+    """The chance of each state of the model's `Chain`, within its size."""
+    households = steady.households
+    exactly, _ = occupancy(households, households.force(steady.f))
+    size, k = np.nonzero(households.counts[None] <= households.n[:, None])
+    return jnp.where(steady.is_own, exactly[k, size], k == 0)
+
+
+def _of_every_size(model: Model, steady: Steady) -> Households:
+    """A size with no share of the households still has a level."""
+    if model.sizes is None:
+        return steady.households
+    sizes = dict.fromkeys(model.sizes, 1.0)
+    return Households.of(
+        Model(sizes=sizes, w=model.w, b=model.b, gamma=model.gamma, exponent=model.exponent)
+    )
 
 
 def occupancy(households: Households, force: Array) -> tuple[Array, Array]:
@@ -149,12 +210,12 @@ def occupancy(households: Households, force: Array) -> tuple[Array, Array]:
     return tails * jnp.concatenate([stays, ones[None]]), tails
 
 
-def distribution(model: Model) -> Array:
-    endemic, households, f = solve(model)
-    exactly, _ = occupancy(households, households.b * f)
+def distribution(model: Model, steady: Steady) -> Array:
+    is_own, households, f = steady
+    exactly, _ = occupancy(households, households.force(f))
     mixed = jnp.sum(exactly * households.shares[None], axis=1)
     padded = jnp.pad(mixed, (0, max(model.sizes) + 1 - len(mixed))) if model.sizes else mixed
-    return jnp.where(endemic, padded, jnp.arange(len(padded)) == 0)
+    return jnp.where(is_own, padded, jnp.arange(len(padded)) == 0)
 
 
 def _growing_rate(households: Households, growth: Array) -> tuple[Array, Array]:

@@ -1,11 +1,6 @@
-"""The level over time.
+"""The level over time, through any programme of interventions."""
 
-The chances of the infected states are held as `fraction * exp(growth) * shape`, with the shape's
-level kept at 1. So the error stays relative, however small the start or deep the decay.
-"""
-
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,31 +11,59 @@ from jax.flatten_util import ravel_pytree
 from hhjax import limits
 from hhjax.errors import InputError
 from hhjax.model import Model
+from hhjax.model.programme import Change, Factors, Programme
+from hhjax.scf import scaled
 from hhjax.scf.batch import bounded, pointwise
 from hhjax.scf.numerics import with_forward_jacobian
-from hhjax.scf.states import Chain, States
+from hhjax.scf.rosenbrock import Stretch, advance
+from hhjax.scf.scaled import Scaled
+from hhjax.scf.states import Chain
+from hhjax.scf.steady import theory
 
 _STATES = 2_000
-_STEPS = 20_000
-# The controller sees no derivatives. From a start that is steady already, slow growth of the step
-# is all that keeps them accurate.
-_STEP_GROWTH = 1.1
 
 
 def trajectory(model: Model, times: Any, fraction: Any) -> Array:
     """The level at each of `times`, along the last axis, by an adaptive method for stiff equations.
 
     At time 0 each person is infected with probability `fraction`, which broadcasts with the rates.
-    The result is differentiable in both, but not in `times`. A failed solve gives NaN. Each step
-    costs the cube of the number of household states.
+    The result is differentiable in both, but not in `times`; the derivative in an importation of
+    exactly 0 is NaN. A failed solve gives NaN. Each step costs the cube of the number of household
+    states.
+    """
+    return follow(model, times, bounded("fraction", fraction, 1.0))
+
+
+def follow(model: Model, times: Any, fraction: Any, programme: Programme = ()) -> Array:
+    """`trajectory` through a programme. A `fraction` of None starts from the steady state.
+
+    A sample at the time of a treatment shows the state after it. Programmes of about one length
+    share a compiled program.
     """
     times = bounded("times", times, limits.TIME)
     if np.ndim(times) != 1 or len(times) == 0:
         raise InputError("times must be a list or a one-dimensional array of at least one time.")
+    check_size(model)
+    start = () if fraction is None else (fraction,)
+    kernel = _from_fraction if start else _from_steady_state
+    levels = pointwise(kernel, model, *start, shared=(_fixed(times), _table(programme)))
+    if model.importation is None:
+        return levels
+    flat = _flat(model.importation).astype(levels.dtype)
+    return levels + jnp.broadcast_to(flat[..., None], levels.shape)
+
+
+def check_size(model: Model) -> None:
     if sum(getattr(model, "sizes", None) or ()) > _STATES:
         raise InputError(f"For a trajectory the sizes may sum to at most {_STATES}. Use fewer.")
-    fraction = bounded("fraction", fraction, 1.0)
-    return pointwise(_at_point, model, fraction, shared=(_fixed(times),))
+
+
+def _table(programme: Programme) -> np.ndarray:
+    """A row for each change, filled up to a power of 2 with changes that never come."""
+    length = 1 << max(len(programme) - 1, 7).bit_length() if programme else 0
+    changes = [*programme, *[Change(np.inf, Factors())] * (length - len(programme))]
+    rows = [(c.time, c.treat, c.by_household, *c.factors) for c in changes]
+    return np.array(rows, float).reshape(length, 3 + len(Factors._fields))
 
 
 @jax.custom_jvp
@@ -53,92 +76,95 @@ def _refuse_derivative(primals: Any, tangents: Any) -> Any:
     raise InputError("trajectory has no derivative in times. Apply jax.lax.stop_gradient to them.")
 
 
-def _at_point(model: Model, fraction: Array, times: Array) -> Array:
+@jax.custom_jvp
+def _flat(importation: Any) -> Array:
+    """0, with a slope of NaN at no importation, which the scaled chances cannot follow."""
+    return jnp.zeros(np.shape(importation))
+
+
+@_flat.defjvp
+def _flat_jvp(primals: Any, tangents: Any) -> Any:
+    zeros = _flat(*primals)
+    return zeros, (tangents[0] * jnp.where(primals[0] == 0, jnp.nan, 0.0)).astype(zeros.dtype)
+
+
+def _from_steady_state(model: Model, times: Array, changes: Array) -> Array:
+    return _from_fraction(model, None, times, changes)
+
+
+def _from_fraction(model: Model, fraction: Array | None, times: Array, changes: Array) -> Array:
     values, rebuild = ravel_pytree((model, fraction))
-    valid = (fraction >= 0) & (fraction <= 1) & jnp.all((times >= 0) & (times < jnp.inf))
-    order = jnp.argsort(times)
-    solve = with_forward_jacobian(lambda values, times: _solve(times, *rebuild(values)))
-    levels = solve(values, jnp.where(valid, times[order], 0.0))
-    return levels[jnp.argsort(order)] * jnp.where(valid, 1.0, jnp.nan)
+    valid = jnp.all((times >= 0) & (times < jnp.inf))
+    times = jnp.where(valid, times, 0.0)
+    if fraction is not None:
+        valid &= (fraction >= 0) & (fraction <= 1)
+    solve = with_forward_jacobian(lambda values, *shared: _solve(*rebuild(values), *shared))
+    return solve(values, times, changes) * jnp.where(valid, 1.0, jnp.nan)
 
 
-def _solve(times: Array, model: Model, fraction: Array) -> Array:
-    import diffrax
+class _Spell(NamedTuple):
+    """The time from one change to the next. Its clock starts at 0, to keep its digits."""
 
-    from hhjax.scf.rosenbrock import Rodas4
-
-    chain = Chain.of(model)
-    precise = fraction.dtype == jnp.float64
-    fastest = jnp.max(chain.infection(chain.b.sum(axis=1)) + chain.recovery())
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda _, state, __: _drift(chain, fraction, state)),
-        Rodas4(),
-        t0=jnp.zeros_like(fraction),
-        t1=times[-1],
-        dt0=lax.stop_gradient(0.01 / fastest),
-        y0=jnp.append(_first_shape(chain.states, fraction), 0.0),
-        saveat=diffrax.SaveAt(ts=times, fn=lambda _, state, __: _level(chain, fraction, state)),
-        stepsize_controller=diffrax.PIDController(
-            rtol=1e-8 if precise else 1e-5,
-            atol=1e-10 if precise else 1e-5,
-            factormax=_STEP_GROWTH,
-        ),
-        adjoint=diffrax.ForwardMode(),
-        max_steps=_STEPS,
-        throw=False,
-    )
-    levels = solution.ys * jnp.where(solution.result == diffrax.RESULTS.successful, 1.0, jnp.nan)
-    return levels - lax.stop_gradient(jnp.maximum(levels - 1, 0.0))
+    origin: Array
+    factors: Array
+    floor: Array  # about the least level that importation allows
+    factor: Array  # of the scaled chances
+    stretch: Stretch
 
 
-def _infected(states: States) -> np.ndarray:
-    return np.flatnonzero(states.counts.any(axis=1))
+def _with_factors(chain: Chain, factors: Array) -> Chain:
+    by = dict(zip(Factors._fields, factors, strict=True))
+    given = {name: rate for name in by if (rate := getattr(chain, name)) is not None}
+    return chain._replace(**{name: rate * by[name] for name, rate in given.items()})
 
 
-def _scale(fraction: Array, state: Array) -> Array:
-    # From a fraction of 0 the growth has no end, and 0 times infinity is NaN.
-    return fraction * jnp.exp(jnp.minimum(state[-1], math.log(jnp.finfo(state.dtype).max) - 1))
+def _begin(chain: Chain, state: Scaled, time: Array, factors: Array) -> _Spell:
+    # The greater of the rates, since all the factors may be 0.
+    fast = _with_factors(chain, jnp.maximum(factors, 1.0))
+    pace = jnp.max(fast.infection(fast.force(jnp.ones_like(fast.gamma))) + fast.recovery())
+    importation, floor = _with_factors(chain, factors).importation, jnp.zeros_like(pace)
+    if importation is not None:
+        floor = lax.stop_gradient(importation / pace)
+        state = scaled.rebased(chain, state, floor)
+    return _Spell(time, factors, floor, state.factor, Stretch.first(state.vector, 0.01 / pace))
 
 
-def _type_levels(states: States, shape: Array) -> Array:
-    return shape @ (states.counts[_infected(states)] / states.people[None])
+def _reach(chain: Chain, spell: _Spell, time: Array, wall: Array) -> tuple[_Spell, Scaled]:
+    current, elapsed = _with_factors(chain, spell.factors), time - spell.origin
+
+    def field(vector: Array) -> Array:
+        return scaled.drift(current, Scaled(spell.factor, vector), spell.floor)
+
+    stretch = advance(field, spell.stretch, elapsed, wall - spell.origin)
+    return spell._replace(stretch=stretch), Scaled(spell.factor, stretch.at(elapsed))
 
 
-def _level(chain: Chain, fraction: Array, state: Array) -> Array:
-    return _scale(fraction, state) * (_type_levels(chain.states, state[:-1]) @ chain.shares)
+def _solve(model: Model, fraction: Array | None, times: Array, changes: Array) -> Array:
+    chain, solver = Chain.of(model), theory(model)
+    if fraction is None:
+        start = scaled.from_chances(chain, solver.state_chances(model, solver.solve(model)))
+    else:
+        start = scaled.from_fraction(chain.states, fraction)
+    # One list of stops. The sort is stable, so a change comes before a sample at its time.
+    stops, end = jnp.concatenate([changes[:, 0], times]), times.max()
+    order = jnp.argsort(stops, stable=True)
+    walls = jnp.where(order < len(changes), jnp.minimum(stops[order], end), end)
 
+    def visit(spell: _Spell, stop: tuple[Array, Array]) -> tuple[_Spell, Array]:
+        index, wall = stop
+        spell, state = _reach(chain, spell, jnp.minimum(stops[index], end), wall)
 
-def _drift(chain: Chain, fraction: Array, state: Array) -> Array:
-    states, shape, scale = chain.states, state[:-1], _scale(fraction, state)
-    infected = _infected(states)
-    scaled = jnp.zeros(len(states.kind), state.dtype).at[infected].set(shape)
-    clear = 1 - scale * jax.ops.segment_sum(scaled, states.kind, states.kind[-1] + 1)
-    chances = jnp.where(states.counts.any(axis=1), scale * scaled, clear[states.kind])
-    levels = _type_levels(states, shape)
-    flux = (
-        chain.infection(jnp.zeros_like(levels)) * scaled[states.lower]
-        + states.susceptible * chain.force(levels)[states.target] * chances[states.lower]
-        - chain.recovery() * scaled[states.upper]
-    )
-    change = jnp.zeros_like(scaled).at[states.upper].add(flux).at[states.lower].add(-flux)[infected]
-    level = levels @ chain.shares
-    # Any rate is exact here. The second term stops rounding errors from moving the shape's level.
-    growth = _type_levels(states, change) @ chain.shares / level + chain.gamma.max() * (level - 1)
-    return jnp.append(change - growth * shape, growth)
+        def change() -> _Spell:
+            row = changes[index]
+            after = scaled.treated(chain.states, state, row[1], row[2] > 0)
+            return _begin(chain, after, row[0], row[3:])
 
+        if len(changes):
+            spell = lax.cond((index < len(changes)) & (stops[index] <= end), change, lambda: spell)
+        return spell, state.level(chain)
 
-def _first_shape(states: States, fraction: Array) -> Array:
-    """The binomial chance of each infected state, over `fraction`."""
-    counts, present = (table[_infected(states)] for table in (states.counts, states.present))
-    log_factorial = np.vectorize(lambda x: math.lgamma(x + 1))
-    logs = (log_factorial(present) - log_factorial(counts) - log_factorial(present - counts)).sum(1)
-    sick, sick_logs = _power(fraction, counts.sum(axis=1) - 1)
-    well, well_logs = _power(1 - fraction, (present - counts).sum(axis=1))
-    return sick * well * jnp.exp(logs.astype(fraction.dtype) + sick_logs + well_logs)
-
-
-def _power(base: Array, exponents: np.ndarray) -> tuple[Array, Array]:
-    """`base ** exponents` as a factor and a log, with two exact derivatives at a base of 0."""
-    factor = math.prod(jnp.where(exponents > taken, base, 1.0) for taken in range(3))
-    tiny = jnp.finfo(base.dtype).tiny
-    return jnp.asarray(factor), np.maximum(exponents - 3, 0) * jnp.log(jnp.maximum(base, tiny))
+    first = _begin(chain, start, jnp.zeros_like(end), jnp.ones(len(Factors._fields), end.dtype))
+    _, levels = lax.scan(visit, first, (order, lax.cummin(walls, reverse=True)))
+    levels = jnp.zeros_like(levels).at[order].set(levels)[len(changes) :]
+    levels *= jnp.where(jnp.isfinite(levels).all(), 1.0, jnp.nan)
+    return levels - lax.stop_gradient(levels - jnp.clip(levels, 0.0, 1.0))

@@ -1,4 +1,7 @@
-"""Small departures from a steady state: invasion of the disease-free one, noise in the endemic."""
+"""Small departures from a steady state: invasion of the disease-free one, noise in the endemic.
+
+The threshold, `R*` and the growth rate describe spread alone, so importation does not enter them.
+"""
 
 from jax import Array
 
@@ -30,18 +33,19 @@ def growth_rate(model: Model) -> Array:
 
 
 def is_stable(model: Model) -> Array:
-    """Whether the disease-free state is stable, which it is for `R* <= 1`."""
+    """Whether the disease-free state is stable, which it is for `R* <= 1` and no importation."""
     return pointwise(_is_stable, model)
 
 
 def _is_stable(model: Model) -> Array:
-    return ~theory(model).is_endemic(model)
+    fades = ~theory(model).is_endemic(model)
+    return fades if model.importation is None else fades & (model.importation == 0)
 
 
 def lna_variance_per_household(model: Model) -> Array:
     """The variance of the total infected, over `m`, in the linear-noise approximation.
 
-    Unlike `sigma_household ** 2`, it includes the fluctuations of the field. Up to the threshold it
-    is 0.
+    Unlike `sigma_household ** 2`, it includes the fluctuations of the field. With nobody infected
+    it is 0.
     """
     return pointwise(lna.variance, model)

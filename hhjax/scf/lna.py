@@ -33,8 +33,16 @@ class _System(NamedTuple):
 def variance(model: Model) -> Array:
     """The variance of the total for each household, at one point."""
     rates, rebuild = ravel_pytree(model)
-    kernel = _of_members if model.members else _of_sizes
-    return with_forward_jacobian(lambda rates: kernel(rebuild(rates)))(rates)
+
+    def solved(model: Model) -> Array:
+        return variance_at(model, (by_member if model.members else by_size).solve(model))
+
+    return with_forward_jacobian(lambda rates: solved(rebuild(rates)))(rates)
+
+
+def variance_at(model: Model, steady: Any) -> Array:
+    """The same from a known steady state, with derivatives in forward mode only."""
+    return _of_members(steady) if model.members else _of_sizes(steady)
 
 
 def _slowest(system: _System) -> Array:
@@ -47,37 +55,45 @@ def _lyapunov(system: _System, slowest: Array) -> Array:
     """Run the shifts from the fastest rate to the slowest, until a whole pass adds nothing."""
     fastest = lax.stop_gradient(system.fastest)
     tolerance = float(jnp.finfo(fastest.dtype).eps) ** 0.75
+    # With nobody infected the variance is 0 at once, but its derivative in the importation is not.
+    gauge = jnp.where(jnp.any(system.traffic > 0), system.traffic, 1.0)
 
     def step(state: Any) -> Any:
         shift, remainder, earlier, current, _, count = state
         solution = system.resolve(shift, remainder)
         jumps = system.jumps(solution)
-        current += jnp.sum((2 * shift * jumps) * (system.traffic * jumps))
+        current += jnp.stack(
+            [jnp.sum(2 * shift * jumps * (x * jumps)) for x in (system.traffic, gauge)]
+        )
         ends = ~(shift > slowest)
         return (
             jnp.where(ends, fastest, shift / _SHIFT_RATIO),
             remainder - 2 * shift * solution,
             jnp.where(ends, earlier + current, earlier),
             jnp.where(ends, 0.0, current),
-            ends & ~(current > tolerance * earlier),
+            ends & ~(current[1] > tolerance * earlier[1]),
             count + 1,
         )
 
-    zero = jnp.zeros_like(fastest)
+    zero = jnp.zeros(2, fastest.dtype)
     start = (fastest, system.total, zero, zero, ~(slowest > 0), jnp.int32(0))
     _, _, result, _, converged, _ = lax.while_loop(lambda s: ~s[4] & (s[5] < _SOLVES), step, start)
-    return result * jnp.where(converged & (slowest > 0), 1.0, jnp.nan)
+    return result[0] * jnp.where(converged & (slowest > 0), 1.0, jnp.nan)
 
 
-def _of_sizes(model: Model) -> Array:
-    endemic, households, f = by_size.solve(model)
-    system = _tail_system(households, f)
-    return jnp.where(endemic, _lyapunov(system, _slowest(system)), 0.0)
+def _of_sizes(steady: by_size.Steady) -> Array:
+    system = _tail_system(steady.households, steady.f)
+    return _unless_critical(steady.is_own, steady.f == 0, _lyapunov(system, _slowest(system)))
+
+
+def _unless_critical(is_own: Array, is_clear: Array, variance: Array) -> Array:
+    """Exactly at the threshold nothing relaxes, so the solve fails; but nobody is infected."""
+    return jnp.where(is_own & ~(is_clear & jnp.isnan(variance)), variance, 0.0)
 
 
 def _tail_system(households: by_size.Households, f: Array) -> _System:
     """The state counts households with at least `k` infected, so each event moves one entry."""
-    force, one = households.b * f, jnp.ones_like(f)
+    force, one = households.force(f), jnp.ones_like(f)
     k, n, shares = households.counts[1:, None], households.n[None], households.shares[None]
     (chances, _), (_, response) = jax.jvp(
         lambda h: by_size.occupancy(households, h), (force,), (households.b * one,)
@@ -86,12 +102,21 @@ def _tail_system(households: by_size.Households, f: Array) -> _System:
     exposed = households.b * np.maximum(n - k + 1, 0) * chances[:-1]
     weights = shares / (households.shares @ households.n)
     total = jnp.asarray(k <= n, f.dtype)
-    _, slope = jax.jvp(lambda h: by_size.sustaining_rate(households, h), (force,), (one,))
+    rate, slope = jax.jvp(lambda h: by_size.sustaining_rate(households, h), (force,), (one,))
+    static_margin = f * slope
+    if households.importation is not None:
+        # Two forms of 1 - b / rate: the first has no subtraction, and the second no 0 / 0.
+        imported = jnp.where(
+            f > 0,
+            divide(households.importation, jnp.where(f > 0, force, 1.0)),
+            1 - divide(households.b, jnp.where(f > 0, 1.0, rate)),
+        )
+        static_margin = imported + (1 - imported) * static_margin
 
     def resolve(shift: Array, values: Array) -> Array:
         own, fed = jnp.unstack(_tridiagonal(rises, shift, jnp.stack([values, total], 1)), axis=1)
         # 1 less the gain of the loop through the field, as a sum that survives near the threshold.
-        margin = f * slope + shift * jnp.sum(weights * response[1:] * fed)
+        margin = static_margin + shift * jnp.sum(weights * response[1:] * fed)
         return total * (own + fed * divide(jnp.sum(weights * exposed * own), margin))
 
     traffic = 2 * shares * k * chances[1:]
@@ -119,19 +144,23 @@ def _tridiagonal(rises: Array, shift: Array, values: Array) -> Array:
     return sweep(ascend, zeros, rows)[1]
 
 
-def _of_members(model: Model) -> Array:
-    endemic, chain, levels = by_member.solve(model)
-    system = _state_system(chain, levels)
-    slowest, eps = _slowest(system), jnp.finfo(levels.dtype).eps
+def _of_members(steady: by_member.Steady) -> Array:
+    system, top = _state_system(steady), steady.levels.max()
+    slowest, eps = _slowest(system), jnp.finfo(top.dtype).eps
     # Here the solves subtract, and would lose their digits this near the threshold or this stiff.
-    precise = (levels.max() > 1e4 * eps) & (slowest > 1e6 * eps**2 * system.fastest)
-    return jnp.where(endemic, _lyapunov(system, jnp.where(precise, slowest, jnp.nan)), 0.0)
+    is_far = top > 1e4 * eps
+    if steady.chain.importation is not None:
+        is_far |= slowest > 1e4 * eps * system.fastest
+    precise = is_far & (slowest > 1e6 * eps**2 * system.fastest)
+    variance = _lyapunov(system, jnp.where(precise, slowest, jnp.nan))
+    return _unless_critical(steady.is_own, top == 0, variance)
 
 
-def _state_system(chain: by_member.Chain, levels: Array) -> _System:
+def _state_system(steady: by_member.Steady) -> _System:
     """Functions of the state matter only up to a constant, so they are 0 in the likeliest state."""
+    _, chain, levels, chances = steady
     states, force = chain.states, chain.force(levels)
-    chances, rates = by_member.occupancy(chain, force), chain.rates(force)
+    rates = chain.rates(force)
     mode = jnp.argmax(chances)
     pinned = jnp.arange(len(chances)) == mode
     counts = states.counts - jnp.asarray(states.counts)[mode][None]

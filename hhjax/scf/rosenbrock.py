@@ -1,16 +1,24 @@
-"""Hairer and Wanner's Rodas4 as a diffrax solver, for a vector field that does not depend on time.
+"""Hairer and Wanner's Rodas4, for a vector field that does not depend on time.
 
-Diffrax's implicit solvers take rounding noise in their Newton iteration for divergence, and so
-stall at a stiff steady state. A Rosenbrock method has no such iteration, and compiles sooner.
+It is L-stable and of order 4; its error estimate and its interpolation are of order 3. Diffrax's
+implicit solvers take rounding noise in their Newton iteration for divergence, and so stall at a
+stiff steady state. A Rosenbrock method has no such iteration. Diffrax's driver also takes seconds
+to import and trace, and its host callbacks keep a program out of JAX's cache on disk.
 """
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
+
+_STEPS = 20_000
+# The error estimate sees no derivatives. From a start that is steady already, slow growth of the
+# step is all that keeps them accurate.
+_STEP_GROWTH = 1.1
 
 _DIAGONAL = 0.25
 _LATE = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
@@ -55,54 +63,67 @@ _OUTPUTS = (
 )
 
 
-def _table(rows: tuple[tuple[float, ...], ...], dtype: Any) -> Array:
-    return jnp.array([row + (0.0,) * (len(_POSITIONS) - len(row)) for row in rows], dtype)
+def _table(rows: tuple[tuple[float, ...], ...], dtype: Any) -> np.ndarray:
+    return np.array([row + (0.0,) * (len(_POSITIONS) - len(row)) for row in rows], dtype)
 
 
-class _Cubic(diffrax.AbstractLocalInterpolation):
-    t0: Any  # type: ignore[misc]
-    t1: Any  # type: ignore[misc]
+class Stretch(NamedTuple):
+    """The last accepted step, as a cubic in time, and how to go on from it."""
+
     start: Array
-    terms: Array
+    end: Array
+    terms: Array  # the state at the start, its change, and two corrections in between
+    next_step: Array
+    attempts: Array
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
-        if t1 is not None:
-            return self.evaluate(t1) - self.evaluate(t0)
-        part = (t0 - self.t0) / jnp.where(self.t1 > self.t0, self.t1 - self.t0, 1.0)
-        change, bend, twist = self.terms
-        return self.start + part * (change + (1 - part) * (bend + part * twist))
+    @classmethod
+    def first(cls, state: Array, step: Array) -> "Stretch":
+        """Of no length, at time 0."""
+        zero, terms = jnp.zeros_like(step), jnp.pad(state[None], ((0, 3), (0, 0)))
+        return cls(zero, zero, terms, lax.stop_gradient(step), jnp.int32(0))
+
+    def at(self, time: Array) -> Array:
+        """The state at a time within the step; NaN if the solver gave up before it."""
+        part = (time - self.start) / jnp.where(self.end > self.start, self.end - self.start, 1.0)
+        state, change, bend, twist = self.terms
+        found = state + part * (change + (1 - part) * (bend + part * twist))
+        return found * jnp.where(time <= self.end, 1.0, jnp.nan)
 
 
-class Rodas4(diffrax.AbstractAdaptiveSolver):
-    """L-stable and of order 4. Its error estimate and its interpolation are of order 3."""
+def _stages(field: Callable[[Array], Array], state: Array, duration: Array) -> Array:
+    count, dtype = len(_POSITIONS), state.dtype
+    identity = np.eye(len(state), dtype=dtype)
+    factors = lu_factor(identity / _DIAGONAL - duration * jax.jacfwd(field)(state))
 
-    term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar = _Cubic
+    def add_stage(stages: Array, row: Any) -> tuple[Array, None]:
+        index, position, coupling = row
+        push = duration * field(state + position @ stages) + coupling @ stages
+        return stages.at[index].set(lu_solve(factors, push)), None
 
-    def order(self, terms: Any) -> int:
-        return 4
+    rows = np.arange(count, dtype=np.int32), _table(_POSITIONS, dtype), _table(_COUPLINGS, dtype)
+    return lax.scan(add_stage, jnp.zeros((count, len(state)), dtype), rows)[0]
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        return None
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Array:
-        return terms.vf(t0, y0, args)
+def advance(field: Callable[[Array], Array], last: Stretch, time: Array, wall: Array) -> Stretch:
+    """Step on until a step covers `time`, never passing `wall`. Derivatives are forward only."""
+    relative, absolute = (1e-8, 1e-10) if time.dtype == jnp.float64 else (1e-5, 1e-5)
 
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
-        duration = t1 - t0
-        jacobian = jax.jacfwd(lambda y: terms.vf(t0, y, args))(y0)
-        factors = lu_factor(jnp.eye(len(y0), dtype=y0.dtype) / _DIAGONAL - duration * jacobian)
+    def attempt(last: Stretch) -> Stretch:
+        state, end = last.terms[0] + last.terms[1], jnp.minimum(last.end + last.next_step, wall)
+        stages = _stages(field, state, end - last.end)
+        terms = jnp.concatenate([state[None], _table(_OUTPUTS, state.dtype) @ stages])
+        allowed = absolute + relative * jnp.maximum(jnp.abs(state), jnp.abs(state + terms[1]))
+        error = jnp.sqrt(lax.stop_gradient(jnp.mean((stages[-1] / allowed) ** 2)))
+        factor = jnp.fmin(jnp.fmax(0.9 * error**-0.25, 0.2), _STEP_GROWTH)  # 0.2 for a NaN
+        return Stretch(
+            jnp.where(error < 1, last.end, last.start),
+            jnp.where(error < 1, end, last.end),
+            jnp.where(error < 1, terms, last.terms),
+            factor * jnp.minimum(last.next_step, wall - last.end),
+            last.attempts + 1,
+        )
 
-        def add_stage(stages: Array, row: Any) -> tuple[Array, None]:
-            index, position, coupling = row
-            push = duration * terms.vf(t0, y0 + position @ stages, args) + coupling @ stages
-            return stages.at[index].set(lu_solve(factors, push)), None
+    def is_short(last: Stretch) -> Array:
+        return (last.end < time) & (last.attempts < _STEPS) & jnp.isfinite(last.terms[0].sum())
 
-        count = len(_POSITIONS)
-        rows = jnp.arange(count), _table(_POSITIONS, y0.dtype), _table(_COUPLINGS, y0.dtype)
-        stages, _ = lax.scan(add_stage, jnp.zeros((count, len(y0)), y0.dtype), rows)
-        outputs = _table(_OUTPUTS, y0.dtype) @ stages
-        dense = {"start": y0, "terms": outputs}
-        return y0 + outputs[0], stages[-1], dense, None, diffrax.RESULTS.successful
+    return lax.while_loop(is_short, attempt, last)

@@ -10,12 +10,15 @@ from jax import Array
 from hhjax.errors import InputError
 from hhjax.model import Model, pair_rate
 from hhjax.scf import by_size
-from hhjax.scf.batch import bounded, pointwise
+from hhjax.scf.batch import bounded, has_importation, pointwise
 from hhjax.scf.numerics import divide
 
 
 class Matrices(NamedTuple):
-    """`dP/dt = M P` over `k = 0..n`, and `dp/dt = (W + f b B) p + n f b u` over `k = 1..n`."""
+    """`dP/dt = M P` over `k = 0..n`, and `dp/dt = (W + f b B) p + n f b u` over `k = 1..n`.
+
+    With importation, `M` includes it, and `f b` stands for `f b + importation`.
+    """
 
     M: Array
     W: Array
@@ -39,12 +42,14 @@ def matrices(model: Model, f: Any) -> Matrices:
 def series_coefficients(model: Model) -> Coefficients:
     """The coefficients of the level in powers of `tau`, at the model's own `b`, which is not 0."""
     _require_one_size(model, "series_coefficients")
+    _refuse_importation(model, "series_coefficients")
     return pointwise(_coefficients, model)
 
 
 def series_level(model: Model) -> Array:
     """The level to third order in `tau`, and 0 up to the threshold. It holds only near there."""
     _require_one_size(model, "series_level")
+    _refuse_importation(model, "series_level")
     return pointwise(_level, model)
 
 
@@ -52,6 +57,14 @@ def _require_one_size(model: Model, name: str) -> None:
     if isinstance(model, Model) and model.n is None:
         raise InputError(
             f"{name} is defined for one size of household. Give n, not sizes or members."
+        )
+
+
+def _refuse_importation(model: Model, name: str) -> None:
+    if has_importation(model):
+        raise InputError(
+            f"{name} expands the level about the threshold, which importation smooths away. "
+            "Leave importation out, or use endemic_level."
         )
 
 
@@ -65,7 +78,8 @@ def _matrices(model: Model, f: Array) -> Matrices:
     inside = _generator((n - k) * k * pair_rate(model.w, n, model.exponent), k * model.gamma)
     outside = _generator(n - k, jnp.zeros_like(k))
     reduced = outside[1:, 1:] - outside[1:, :1]
-    return Matrices(inside + f * model.b * outside, inside[1:, 1:], reduced)
+    force = f * model.b + (0.0 if model.importation is None else model.importation)
+    return Matrices(inside + force * outside, inside[1:, 1:], reduced)
 
 
 def _derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:

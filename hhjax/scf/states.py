@@ -61,6 +61,7 @@ class Chain(NamedTuple):
     w: Array
     b: Array
     gamma: Array
+    importation: Array | None
 
     @classmethod
     def of(cls, model: Model) -> "Chain":
@@ -77,8 +78,14 @@ class Chain(NamedTuple):
         states = self.states
         return states.counts[states.upper, states.target] * self.gamma[states.target]
 
-    def force(self, levels: Array) -> Array:
+    def contacts(self, levels: Array) -> Array:
+        """The force on each type from other households."""
         return jnp.sum(self.b * levels[None], axis=1)
+
+    def force(self, levels: Array) -> Array:
+        """The whole force on each type from outside its household."""
+        contacts = self.contacts(levels)
+        return contacts if self.importation is None else contacts + self.importation
 
     def rates(self, force: Array) -> Array:
         """The rates from state to state, as a matrix with an empty diagonal."""
@@ -95,7 +102,7 @@ def _of_sizes(model: Model) -> Chain:
     ones = jnp.ones_like(households.w)
     b = jnp.outer(ones, model.b * households.people)
     w = jnp.diag(households.w * model.gamma)
-    return Chain(states, households.people, w, b, model.gamma * ones)
+    return Chain(states, households.people, w, b, model.gamma * ones, model.importation)
 
 
 def _of_members(model: Model, members: Mapping[str, int]) -> Chain:
@@ -108,4 +115,4 @@ def _of_members(model: Model, members: Mapping[str, int]) -> Chain:
     if not isinstance(model.b, Mapping):
         b = b * shares[None]
     w = pair_rate(w, sum(members.values()), model.exponent)
-    return Chain(states, shares, w, b, jnp.array(by_type(model.gamma)))
+    return Chain(states, shares, w, b, jnp.array(by_type(model.gamma)), model.importation)

@@ -1,9 +1,14 @@
 """The endemic steady state."""
 
+import functools
 import numbers
+from collections.abc import Callable
 from types import ModuleType
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from hhjax.errors import InputError
@@ -17,9 +22,18 @@ def theory(model: Model) -> ModuleType:
     return by_member if getattr(model, "members", None) else by_size
 
 
+@functools.cache
+def _solved(quantity: Callable[[Model, Any], Array]) -> Callable[[Model], Array]:
+    """A kernel for a function of the steady state. Cached, so that it compiles once."""
+    return lambda model: quantity(model, theory(model).solve(model))
+
+
 def endemic_level(model: Model) -> Array:
-    """The share `f` of people infected. Up to the threshold, it and its derivatives are 0."""
-    return pointwise(theory(model).level, model)
+    """The share `f` of people infected.
+
+    Without importation, it and its derivatives are 0 up to the threshold.
+    """
+    return pointwise(_solved(theory(model).level), model)
 
 
 def member_levels(model: Model) -> Array:
@@ -27,12 +41,12 @@ def member_levels(model: Model) -> Array:
 
     With `sizes` the axis runs over the sizes, in rising order. With `n` its length is 1.
     """
-    return pointwise(theory(model).member_levels, model)
+    return pointwise(_solved(theory(model).member_levels), model)
 
 
 def household_distribution(model: Model) -> Array:
     """The chance that a household chosen at random has `k` infected, along the last axis."""
-    return pointwise(theory(model).distribution, model)
+    return pointwise(_solved(theory(model).distribution), model)
 
 
 def household_moment(model: Model, order: int) -> Array:
@@ -46,11 +60,28 @@ def household_moment(model: Model, order: int) -> Array:
 
 def sigma_household(model: Model) -> Array:
     """The standard deviation of the number infected in a household."""
-    return pointwise(_sigma, model)
+    return pointwise(_solved(sigma), model)
 
 
-def _sigma(model: Model) -> Array:
-    chances = theory(model).distribution(model)
+def sigma(model: Model, steady: Any) -> Array:
+    chances = theory(model).distribution(model, steady)
     k = jnp.arange(len(chances), dtype=chances.dtype)
     variance = jnp.sum(chances * (k - jnp.sum(chances * k)) ** 2)
+    if model.importation is not None:  # from 0 it grows as that rate's root, with no finite slope
+        return jnp.sqrt(variance)
     return jnp.where(variance == 0, 0.0, jnp.sqrt(jnp.where(variance == 0, 1.0, variance)))
+
+
+def state_chances(model: Model) -> dict[int, np.ndarray] | np.ndarray:
+    """The steady chance of each state of a household, in 64 bits, for one set of rates.
+
+    For like people it is `{size: chances of 0..size}`. With member types it is one array, with an
+    axis for the count of each type.
+    """
+    with jax.enable_x64(True):
+        if model.members:
+            chances = np.asarray(pointwise(_solved(by_member.state_chances), model))
+            return chances.reshape([count + 1 for count in model.members.values()])
+        chances = np.asarray(pointwise(_solved(by_size.chances_by_size), model))
+    sizes = model.sizes or [len(chances) - 1]
+    return {size: chances[: size + 1, index] for index, size in enumerate(sizes)}

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import logsumexp
+from small_population import ring_links, totals
 from support import reference
 
 from hhjax import InputError, master
+from hhjax.model.programme import programme
 
 FINITE = reference("finite")
 
@@ -93,3 +95,31 @@ def test_too_many_states_are_refused():
         assert not master.is_solvable(*point)
     with pytest.raises(InputError, match="too many states"):
         master.solve(3, 70, "all", 0.2, 1, 1)
+
+
+@pytest.mark.parametrize(
+    "row", reference("populations")["importation"] + reference("populations")["interventions"]
+)
+def test_the_chain_over_time_meets_the_reference(row):
+    (found,) = totals(
+        [row["n"]] * row["m"],
+        ring_links(row["m"], row["L"]),
+        *(row[name] for name in ("w", "b", "gamma")),
+        [row["t"]],
+        importation=row.get("importation", 0),
+        programme=programme(row.get("interventions", []), row["t"]),
+    )
+    assert_allclose(found, row["infected"], atol=1e-11)
+
+
+@pytest.mark.parametrize("L", [1, "all"])
+def test_with_importation_the_state_is_stationary(L):
+    (chances,) = totals([2] * 4, ring_links(4, L), 0.7, 0.6, 0.8, [150], importation=0.05)
+    mean = chances @ np.arange(9)
+    expected = mean / 8, math.sqrt(chances @ (np.arange(9) - mean) ** 2), np.nan, np.nan
+    assert_allclose(master.solve(2, 4, L, 0.7, 0.6, 0.8, 0.05), expected, rtol=1e-9)
+
+
+def test_importation_alone_gives_a_binomial():
+    solution = master.solve(1, 3000, "all", 0, 0, 1, 3)
+    assert_allclose(solution[:2], [0.75, math.sqrt(3000 * 0.75 * 0.25)], rtol=1e-9)
