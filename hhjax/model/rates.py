@@ -140,7 +140,7 @@ def _members(members: Any) -> dict[str, int]:
 
 
 def _holds_numbers(value: Any) -> bool:
-    if isinstance(value, list | tuple | range):
+    if isinstance(value, Sequence) and not isinstance(value, str | bytes):
         return all(map(_holds_numbers, value))
     if isinstance(value, jax.Array):
         return any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer))

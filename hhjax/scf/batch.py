@@ -29,11 +29,11 @@ def pointwise(kernel: Callable[..., Any], model: Model, *arrays: Any, shared: An
             f"Arrays of shapes {', '.join(str(s) for s in shapes if s)} do not broadcast. "
             "For a grid, give each its own axis, as in w[:, None]."
         ) from None
-    if 0 < math.prod(shape) < _LANES and not (
-        arrays or shared or model.members or _is_traced(model)
-    ):
-        return _widened(kernel, shape, model)
-    return _mapped(kernel, shape, (model, *arrays), shared)
+    is_plain = not (arrays or shared or model.members or _is_traced(model))
+    with jax.numpy_dtype_promotion("standard"):  # whatever the caller's
+        if is_plain and 0 < math.prod(shape) < _LANES:
+            return _widened(kernel, shape, model)
+        return _mapped(kernel, shape, (model, *arrays), shared)
 
 
 def _is_traced(tree: Any) -> bool:
