@@ -6,6 +6,7 @@ CONFIG_VALUES = 10_000  # after aliases are expanded
 
 HOUSEHOLD_SIZE = 1_000
 MEMBER_STATES = 256  # of a household with member types, whose theory costs their cube
+ACTION_SIZE = 100  # n, or the root of the sum of the squares of mixed sizes
 HOUSEHOLDS = 1_000_000_000
 TORUS_REACH = 1_000
 RING_PEOPLE = 100_000_000

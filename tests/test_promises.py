@@ -22,6 +22,7 @@ SIGNATURES = {
     "run": "config * output workers force",
     "fit": "data *",
     "log_likelihood": "data *",
+    "scf.action": "model *",
     "scf.household_moment": "model order *",
     "scf.matrices": "model f *",
     "scf.trajectory": "model times fraction *",

@@ -1,10 +1,12 @@
 """The self-consistent field: infinitely many households under random mixing.
 
-Every function takes a `Model`, broadcasts its rates, and works under `jit`, `vmap`, `grad` and
-`hessian` in the caller's precision. Where a traced rate is invalid or a solver fails, it gives NaN.
+Every function takes a `Model`, broadcasts its rates, and works under `jit`, `vmap` and `grad` in
+the caller's precision. All but `action` have second derivatives too. Where a traced rate is invalid
+or a solver fails, the result is NaN.
 """
 
 from hhjax.scf.dynamics import trajectory
+from hhjax.scf.extinction import action
 from hhjax.scf.linear import (
     growth_rate,
     is_stable,
@@ -22,6 +24,7 @@ from hhjax.scf.steady import (
 )
 
 __all__ = [
+    "action",
     "endemic_level",
     "growth_rate",
     "household_distribution",

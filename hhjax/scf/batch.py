@@ -17,7 +17,9 @@ from hhjax.model import Model
 _LANES = 32
 
 
-def pointwise(kernel: Callable[..., Any], model: Model, *arrays: Any, shared: Any = ()) -> Any:
+def pointwise(
+    kernel: Callable[..., Any], model: Model, *arrays: Any, shared: Any = (), widen: bool = True
+) -> Any:
     """`kernel(point, *values, *shared)` over the broadcast of the rates and of `arrays`."""
     if not isinstance(model, Model):
         raise InputError(f"Expected a hhjax.Model, not a {type(model).__name__}.")
@@ -31,7 +33,7 @@ def pointwise(kernel: Callable[..., Any], model: Model, *arrays: Any, shared: An
         ) from None
     is_plain = not (arrays or shared or model.members or _is_traced(model))
     with jax.numpy_dtype_promotion("standard"):  # whatever the caller's
-        if is_plain and 0 < math.prod(shape) < _LANES:
+        if widen and is_plain and 0 < math.prod(shape) < _LANES:
             return _widened(kernel, shape, model)
         return _mapped(kernel, shape, (model, *arrays), shared)
 
