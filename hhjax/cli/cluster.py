@@ -1,8 +1,10 @@
 """`hhjax submit`, `hhjax status` and `hhjax merge`."""
 
+import os
+import shlex
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -18,23 +20,81 @@ from hhjax.cli.common import (
 )
 from hhjax.console import say, tell
 from hhjax.errors import InputError, RunError
+from hhjax.files import target
+
+if TYPE_CHECKING:
+    from hhjax.config.cluster_section import ClusterSection
+    from hhjax.jobs.parts import Parts
+    from hhjax.jobs.slurm.queue import State
+    from hhjax.studies.base import Study
+
+
+def _tell_waiting(states: "dict[str, State]", told: set[str]) -> None:
+    for job, state in states.items():
+        if state.name == "pending" and state.reason not in ("", "None", "Dependency", *told):
+            told.add(state.reason)
+            tell(f"job {job}: {state}")
 
 
 def _wait(output: Path, force: bool) -> None:
-    from hhjax.jobs import slurm
     from hhjax.jobs.parts import read_manifest
+    from hhjax.jobs.slurm import queue
 
-    jobs, pause, silences = slurm.submitted_jobs(output), 1.0, 0
-    while (states := slurm.queue_states(jobs)) != {}:
+    jobs, pause, silences, told = queue.submitted_jobs(output), 1.0, 0, set[str]()
+    while (states := queue.queue_states(jobs)) != {}:
         silences = silences + 1 if states is None else 0
         if silences > 30:
             raise RunError("squeue does not answer. The jobs may go on: see `hhjax status`.")
+        _tell_waiting(states or {}, told)
         time.sleep(pause)
         pause = min(1.1 * pause, 60)
     if read_manifest(output) or not output.exists():
         status(output)
         raise RunError("the jobs ended without an archive. Read the logs above, then submit again.")
     present(output, force)
+
+
+def _is_queued(output: Path) -> bool:
+    from hhjax.jobs.slurm import queue
+
+    jobs = queue.submitted_jobs(output)
+    if (states := queue.queue_states(jobs)) is None:
+        raise RunError(
+            f"squeue does not answer, so the last jobs for {output} may still be queued, and "
+            "nothing was sent. Submit again later. If you know that they are gone, delete "
+            f"{queue.record_path(output)}."
+        )
+    if states:
+        tell(
+            f"Nothing was sent, as {len(states):,} jobs for {output} are still in the queue. "
+            f"`hhjax status` shows them, and `{queue.cancel_command(jobs)}` cancels them."
+        )
+    return bool(states)
+
+
+def _send(study: "Study", cluster: "ClusterSection", parts: "Parts", force: bool) -> None:
+    from hhjax.jobs import local
+    from hhjax.jobs.parts import MISMATCH, read_manifest
+    from hhjax.jobs.shards import divide
+    from hhjax.jobs.slurm import queue, sending
+
+    # Only a job can tell that the parts are from another device or kernel than its own.
+    errors = map(queue.last_error, queue.submitted_jobs(parts.output))
+    if force and any(MISMATCH in error for error in errors) and read_manifest(parts.output):
+        parts.remove()
+    is_new = not parts.folder.exists()
+    local.claim(study, parts, force)
+    shares = divide(parts.missing(study.units), cluster.jobs)
+    try:
+        sent = sending.submit(study, cluster, parts.output, shares, force)
+    except sending.Refused:
+        if is_new:
+            parts.remove()
+        raise
+    say(
+        f"Sent {sum(map(len, shares)):,} of {len(study.units):,} units in {len(shares)} jobs, "
+        f"and the merge as job {sent[-1].id}. The logs are in {Path(sent[-1].log).parent}."
+    )
 
 
 def submit(
@@ -46,31 +106,35 @@ def submit(
     force: Force = False,
 ) -> None:
     """Run what is missing of a config as a Slurm job array, then merge it."""
-    from hhjax.jobs import local, slurm
-    from hhjax.jobs.shards import divide
+    from hhjax.devices import keep_off_gpus
+    from hhjax.jobs import local
+    from hhjax.jobs.parts import read_manifest
+    from hhjax.jobs.slurm import environment, scripts, sending
     from hhjax.studies import plan
 
+    keep_off_gpus()
     (checked, study), path = plan(config, overrides or ()), output_path(config, output)
+    cluster = checked.cluster
     if (parts := local.open_parts(study, path, force=force)) is None:
         tell(f"{path} is already complete for this config. Use --force to run it again.")
         return
+    for note in environment.notes(scripts.array_script(cluster, path, cluster.jobs)):
+        tell(note)
     if dry_run:
         missing = study.units if force else parts.missing(study.units)
-        jobs = min(checked.cluster.jobs, len(missing))
+        jobs = min(cluster.jobs, len(missing))
         say(f"Would send {len(missing):,} of {len(study.units):,} units in {jobs} jobs.")
-        say("\n".join(slurm.scripts(checked.cluster, path, jobs)))
+        if jobs:
+            say(scripts.array_script(cluster, path, jobs).text)
+        say(scripts.merge_script(cluster, path, after="ARRAY" if jobs else "").text)
         return
-    slurm.require_slurm(path)
-    if queued := slurm.queue_states(slurm.submitted_jobs(path)):
-        parts.verify()
-        tell(f"Nothing was sent, as jobs for {path} are still in the queue: {', '.join(queued)}.")
-    else:
-        local.claim(study, parts, force)
-        shares = divide(parts.missing(study.units), checked.cluster.jobs)
-        sent = slurm.submit(study, checked.cluster, path, shares, force)
-        say(
-            f"Sent {sum(map(len, shares)):,} of {len(study.units):,} units in {len(shares)} jobs, "
-            f"and the merge as job {sent[-1].id}. The logs are in {Path(sent[-1].log).parent}."
+    sending.require_slurm(path)
+    if not _is_queued(path):
+        _send(study, cluster, parts, force)
+    elif differences := parts.identity.differences(read_manifest(path) or parts.identity):
+        raise InputError(
+            f"those jobs are another run's: {'; '.join(differences)}. Cancel them first, or "
+            "choose another output with -o."
         )
     if wait:
         _wait(path, force)
@@ -80,7 +144,7 @@ def _is_merged(archive: Path) -> bool:
     from hhjax.archive.netcdf import open_archive
     from hhjax.jobs.parts import read_manifest
 
-    if read_manifest(archive) or not archive.exists():
+    if read_manifest(archive) or not os.path.lexists(archive):
         return False
     with open_archive(archive):
         say(f"{archive} is complete.")
@@ -89,16 +153,18 @@ def _is_merged(archive: Path) -> bool:
 
 def status(archive: Archive) -> None:
     """Show which of a run's units are done or missing, and which jobs failed."""
-    from hhjax.jobs import slurm
+    from hhjax.devices import keep_off_gpus
     from hhjax.jobs.identity import Identity
     from hhjax.jobs.local import stored_study
     from hhjax.jobs.parts import Parts, read_manifest
+    from hhjax.jobs.slurm import queue
 
     # The queue is read first, so that a job that ends meanwhile is not called failed.
-    jobs = slurm.submitted_jobs(archive)
-    states = slurm.queue_states(jobs)
+    jobs = queue.submitted_jobs(archive := target(archive))
+    states = queue.queue_states(jobs)
     if _is_merged(archive):
         return
+    keep_off_gpus()
     study = stored_study(archive)
     parts = Parts(archive, read_manifest(archive) or Identity.of(study))
     missing = {unit.name: None for unit in parts.missing(study.units)}
@@ -111,17 +177,28 @@ def status(archive: Archive) -> None:
         state = "done" if is_done else "unknown" if states is None else states.get(job.id, "failed")
         log = f", see {job.log}" if state in ("failed", "unknown") else ""
         say(f"{'job' if job.units else 'merge'} {job.id}: {state}{log}")
-    if not states:
-        tell("Run or submit the config again to go on." if missing else "Next: hhjax merge")
+        if state == "failed" and (error := queue.last_error(job)):
+            say(f"  {error}")
+    again = " --force" * archive.exists()  # as the run was to replace it
+    if states is None:
+        tell("squeue does not answer, so the jobs may still be queued. Ask again later.")
+    elif states:
+        tell(f"`{queue.cancel_command(jobs)}` cancels the jobs.")
+    elif missing:
+        tell(f"Run or submit the config again{again and ' with --force'} to go on.")
+    else:
+        tell(f"Next: hhjax merge{again} {shlex.quote(str(archive))}")
 
 
 def merge(archive: Archive, force: Force = False) -> None:
     """Join a run's finished parts into its archive."""
+    from hhjax.devices import keep_off_gpus
     from hhjax.jobs import local
     from hhjax.jobs.cache import compilation_cache
 
-    if _is_merged(archive):
+    if _is_merged(archive := target(archive)):
         return
+    keep_off_gpus()
     study = local.stored_study(archive)
     parts = local.open_parts(study, archive, force=force)
     if parts is None:
