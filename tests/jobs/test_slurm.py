@@ -137,6 +137,8 @@ def test_a_hostile_site_and_unlike_devices_still_give_the_archive(
     path, manifest = write_config(tmp_path / "a.yaml", config), Path("a.nc.parts/manifest.json")
     assert cli("run", path, "--shard", "1/4").code == 0
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"device": "NVIDIA A100"}))
+    for part in manifest.parent.glob("*.npz"):
+        part.unlink()
     for name, value in HOSTILE.items():
         monkeypatch.setenv(name, value)
 
