@@ -1,4 +1,4 @@
-"""Stochastic SIS epidemics in households on a ring, and their self-consistent field."""
+"""Stochastic SIS epidemics in households, and their self-consistent field."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -8,14 +8,16 @@ from hhjax.errors import InputError, ResultWarning
 if TYPE_CHECKING:
     from hhjax import scf
     from hhjax.api import fit, log_likelihood, run, simulate
-    from hhjax.model import Model, Ring
+    from hhjax.model import Model, Network, Ring, Torus
 
 __version__ = "0.1.0"
 __all__ = [
     "InputError",
     "Model",
+    "Network",
     "ResultWarning",
     "Ring",
+    "Torus",
     "fit",
     "log_likelihood",
     "run",
@@ -29,7 +31,7 @@ def __getattr__(name: str) -> Any:
     if name == "scf":
         return importlib.import_module("hhjax.scf")
     if name in __all__:
-        home = "hhjax.model" if name in ("Model", "Ring") else "hhjax.api"
+        home = "hhjax.model" if name in ("Model", "Network", "Ring", "Torus") else "hhjax.api"
         return getattr(importlib.import_module(home), name)
     raise AttributeError(f"module 'hhjax' has no attribute {name!r}")
 

@@ -13,8 +13,10 @@ from hhjax.config.loading import Source, open_document, validate
 from hhjax.errors import InputError, ResultWarning
 from hhjax.files import target
 from hhjax.jobs import local
-from hhjax.model import Model, Ring
+from hhjax.model import Model, Network, Ring, Torus
 from hhjax.model.checks import whole
+from hhjax.model.layouts import description
+from hhjax.names import LAYOUTS
 from hhjax.studies import plan
 
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame
@@ -60,7 +62,7 @@ def run(
 
 def simulate(
     model: Model,
-    ring: Ring,
+    ring: Ring | Torus | Network,
     *,
     seed: int | None = None,
     t_max: float | None = None,
@@ -68,6 +70,7 @@ def simulate(
     method: str | None = None,
     tau: float | Sequence[float] | None = None,
     initial: Mapping[str, float] | None = None,
+    interventions: Sequence[Mapping[str, Any]] | None = None,
     sample_every: float | None = None,
     times: Sequence[float] | None = None,
     burn_in: float | None = None,
@@ -77,11 +80,12 @@ def simulate(
 ) -> xr.Dataset:
     """Simulate an ensemble. The keywords, and their defaults, are the config's.
 
-    `seed` is required, and so is `t_max` or `times`. A rate, `m`, `L` or `tau` that is a list
-    becomes a dimension of the result.
+    `seed` is required, and so is `t_max` or `times`. A rate, `m`, `L`, `tau`, `treat` or `every`
+    that is a list becomes a dimension of the result. `ring` may be any layout.
     """
-    if not isinstance(model, Model) or not isinstance(ring, Ring):
-        raise InputError("simulate takes an hhjax.Model, then an hhjax.Ring.")
+    layout = {name: vars(ring) for name in LAYOUTS if isinstance(ring, description(name))}
+    if not isinstance(model, Model) or not layout:
+        raise InputError("simulate takes an hhjax.Model, then an hhjax.Ring, Torus or Network.")
     _check_workers(workers)
     simulation = {
         "method": method,
@@ -97,11 +101,12 @@ def simulate(
     }
     config = {
         "model": vars(model),
-        "ring": vars(ring),
+        **layout,
         "initial": initial,
+        "interventions": interventions,
         "simulation": simulation,
     }
-    return _with_warnings(local.run_in_memory(plan(config)[1], workers))
+    return _with_warnings(local.run_in_memory(plan(config, needs_size=True)[1], workers))
 
 
 def _fit_config(data: Data, keys: dict[str, Any]) -> tuple[dict[str, Any], pd.DataFrame | None]:

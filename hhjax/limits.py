@@ -15,11 +15,14 @@ LEAP_HOUSEHOLD_SIZE = 100
 LEAP_ATTEMPTS = 1e9  # tau * (gamma + (n - 1) w + b)
 RATE = 1e12
 TIME = 1e12
+FACTOR = 1e6  # on a rate, by interventions
 SMALLEST = 1e-30  # of any rate or time that is not 0
 
 SIMULATED_POINTS = 100_000
 SCF_POINTS = 10_000_000
 REPLICAS = 10_000_000
 SAMPLES = 1_000_000
+TREATMENTS = 20_000  # in one plan
+CHANGES = 2_000_000  # in all the plans of a sweep
 UNITS = 1_000_000
 SEARCH_SECONDS = 1e8  # estimated, on one core, for one threshold

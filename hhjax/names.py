@@ -1,4 +1,4 @@
-"""The studies and methods by name. It imports nothing, so that a config is checked at once."""
+"""Studies, layouts and methods by name. It imports nothing, so a config is checked at once."""
 
 # Each name is a module in `studies`, which holds this class, and a module in `plots`.
 STUDIES = {
@@ -9,6 +9,9 @@ STUDIES = {
     "critical": "Critical",
     "fit": "Fit",
 }
+
+# Each name is a config's section, and a module in `model.layouts` that holds this class.
+LAYOUTS = {"ring": "Ring", "torus": "Torus", "network": "Network"}
 
 # Each method's engine for a numeric L and for `L: all`, as module and class in `engines`.
 METHODS = {

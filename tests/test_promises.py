@@ -15,10 +15,12 @@ from hhjax.studies import plan
 
 # Arguments that may be positional, then "*", then those that are keywords only.
 SIGNATURES = {
-    "Model": "n w b gamma * sizes members exponent",
+    "Model": "n w b gamma * sizes members exponent importation",
     "Ring": "m L *",
+    "Torus": "m L *",
+    "Network": "edges households *",
     "simulate": "model ring * seed t_max replicas method tau initial sample_every times burn_in "
-    "quasi_stationary record workers",
+    "quasi_stationary record workers interventions",
     "run": "config * output workers force",
     "fit": "data *",
     "log_likelihood": "data *",
@@ -48,9 +50,11 @@ FLAGS = {
     "schema": "",
 }
 KEYS = {
-    "model": "n w b gamma exponent sizes members",
+    "model": "n w b gamma exponent sizes members importation from group",
     "ring": "m L",
-    "initial": "fraction count",
+    "torus": "m L",
+    "network": "edges households",
+    "initial": "fraction count steady",
     "simulation": "method tau replicas t_max sample_every times burn_in seed "
     "quasi_stationary record",
     "critical": "precision exponents",
@@ -81,7 +85,7 @@ def test_commands_and_flags():
 
 def test_config_keys():
     dotted = {f"{section}.{key}" for section, keys in KEYS.items() for key in keys.split()}
-    assert set(config_keys()) == {"study", "cases", *dotted}
+    assert set(config_keys()) == {"study", "cases", "interventions", *dotted}
     assert set(STUDIES) == {"ensemble", "scf", "finite_size", "range", "critical", "fit"}
     assert set(METHODS) == {"exact", "tau_leap", "sequential"}
 

@@ -56,8 +56,12 @@ def summary_table(dataset: xr.Dataset) -> pd.DataFrame:
     sizes = {dim: dataset.sizes[dim] for dim in dims}
     names = [name for name in ("case", *PARAMETERS) if name in dataset.coords]
     columns = {name: dataset[name] for name in [*names, *dataset.data_vars]}
-    if "f_member" in dataset:
-        columns |= {f"f_{m}": dataset.f_member.sel(member=m) for m in dataset.member.values}
+    for dim, stem in (("member", "f_"), ("size", "f_size_")):
+        for end in (end for end in ("", "_se", "_scf") if f"f_{dim}{end}" in dataset):
+            for group in dataset[dim].values:
+                name = f"{stem}{group}{end}"  # a member called `drift` must not hide f_drift
+                name = f"f_{dim}_{group}{end}" if name in columns else name
+                columns[name] = dataset[f"f_{dim}{end}"].sel({dim: group})
     per_point = {name: array for name, array in columns.items() if set(array.dims) <= set(dims)}
     return pd.DataFrame(
         {k: v.variable.set_dims(sizes).values.ravel() for k, v in per_point.items()}

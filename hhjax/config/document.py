@@ -39,6 +39,7 @@ class Document:
     name: str = ""
     folder: Path = field(default_factory=Path)  # where relative paths start
     places: dict[Key, str] = field(default_factory=dict)
+    tables: dict[str, Any] = field(default_factory=dict)  # a network's, if they are Python objects
 
     def place(self, key: Key) -> str:
         """Where the key, or failing that its section, was written."""
@@ -63,13 +64,31 @@ class Document:
         key, place = tuple(dotted.strip().split(".")), f"--set {assignment}"
         if not equals or not all(key) or len(key) > limits.CONFIG_DEPTH:
             raise InputError(f"{place}: write it as section.key=value, such as model.b=1.2.")
-        node = self.data
+        node: Any = self.data
         for name in key[:-1]:
-            if not isinstance(child := node.get(name) or {}, dict):
+            slot = _slot(node, name, place)
+            child = (node[slot] if isinstance(node, list) else node.get(slot)) or {}
+            if not (
+                isinstance(child, dict) or (name == "interventions" and isinstance(child, list))
+            ):
                 raise InputError(f"{place}: {name} holds a value, not keys. Set it as a whole.")
-            node[name] = node = dict(child)  # a copy, as an alias may share it
-        node[key[-1]] = _Builder(text, place).build()
+            node[slot] = node = child.copy()  # a copy, as an alias may share it
+        node[_slot(node, key[-1], place)] = _Builder(text, place).build()
         self.places = {k: v for k, v in self.places.items() if k[: len(key)] != key} | {key: place}
+
+
+def _slot(node: Any, name: str, place: str) -> Any:
+    if not isinstance(node, list):
+        return name
+    if name not in map(str, range(len(node))):
+        last = len(node) - 1
+        raise InputError(f"{place}: name an intervention by its number, from 0 to {last}.")
+    return int(name)
+
+
+def _weight(key: Key) -> float:
+    """How much a value counts towards the limit, which leaves room for a long list of times."""
+    return 0.25 if key[-2:-1] == ("at",) else 1
 
 
 class _Builder:
@@ -79,8 +98,8 @@ class _Builder:
         self.text, self.name = text, name
         self.events = YAML(typ="safe", pure=True).parse(text)
         self.places: dict[Key, str] = {}
-        self.anchors: dict[str, tuple[Any, int]] = {}
-        self.size = 0
+        self.anchors: dict[str, tuple[Any, float]] = {}
+        self.size = 0.0
 
     def at(self, event: Any) -> str:
         return f"{self.name}, line {event.start_mark.line + 1}"
@@ -107,7 +126,7 @@ class _Builder:
         advice = f"is not valid YAML: {cause}. Check the indentation, colons and brackets."
         return InputError(f"{self.name}, line {line + 1}: {_TAB if is_tab else advice}")
 
-    def _grow(self, event: Any, size: int) -> None:
+    def _grow(self, event: Any, size: float) -> None:
         self.size += size
         if self.size > limits.CONFIG_VALUES:
             raise InputError(f"{self.at(event)}: the config {_TOO_MANY}")
@@ -126,7 +145,7 @@ class _Builder:
         if event.tag and not re.fullmatch(r"tag:yaml.org,2002:[a-z]+", event.tag):
             raise InputError(f"{self.at(event)}: hhjax takes no YAML tags. Remove {event.tag}.")
         before = self.size
-        self._grow(event, 1)
+        self._grow(event, _weight(key))
         if isinstance(event, events.ScalarEvent):
             is_null = not event.style and event.value in ("", "~", "null", "Null", "NULL")
             value = None if is_null else event.value
@@ -146,7 +165,10 @@ class _Builder:
         return bool(re.fullmatch(r"\d,\d", self.text[max(start - 2, 0) : start + 1]))
 
     def _list(self, key: Key) -> list[Any]:
-        items = [(event, self._node(event, (*key, "-"))) for event in self._children()]
+        items = []
+        for index, event in enumerate(self._children()):
+            self.places[*key, str(index)] = self.at(event)
+            items.append((event, self._node(event, (*key, str(index)))))
         tight = [self._follows_digit_and_comma(event) for event, _ in items[1:]]
         if any(a != b for a, b in pairwise(tight)) and not any("." in str(v) for _, v in items):
             place = self.at(items[0][0])
@@ -219,14 +241,14 @@ def _builtin(value: Any) -> Any:
 
 def from_mapping(mapping: Mapping[str, Any]) -> Document:
     """A copy in plain Python types, under the same limits as a file."""
-    size = 0
+    size = 0.0
 
     def plain(value: Any, key: Key) -> Any:
         nonlocal size
-        size += 1
+        size += _weight(key)
         if (
             len(key) > limits.CONFIG_DEPTH
-            or size + getattr(value, "size", 0) > limits.CONFIG_VALUES
+            or size + getattr(value, "size", 0) * _weight((*key, "-")) > limits.CONFIG_VALUES
         ):
             problem = _TOO_DEEP if len(key) > limits.CONFIG_DEPTH else _TOO_MANY
             raise InputError(f"{'.'.join(key[:2])}: the config {problem}")

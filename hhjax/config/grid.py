@@ -27,18 +27,21 @@ class Grid:
         self.dims, self.shape = tuple(self.axes), tuple(map(len, self.axes.values()))
         self.size = math.prod(self.shape)
         self.values: dict[str, np.ndarray] = {}
-        for name, section in PARAMETERS.items():
+        for name in PARAMETERS:
             if (values := self._values(name)) is not None:
                 self.values[name] = values
             elif name in required and config.parameter(name) is None:
-                raise SettingError(f"{section}.{name}", f"is missing. Add it under `{section}:`.")
+                problem = f"is missing. Add it under `{config.home(name)}:`."
+                raise SettingError(config.key_of(name), problem)
+        if config.interventions and "interventions" not in config.plans():
+            self.notes.append("interventions has no effect, because every case gives its own.")
 
     def _along(self, dim: str | None, values: Any) -> np.ndarray:
         return np.reshape(values, [-1 if other == dim else 1 for other in self.dims])
 
     def _values(self, name: str) -> np.ndarray | None:
-        shared, key = self.config.parameter(name), f"{PARAMETERS[name]}.{name}"
-        own = {case: getattr(values, name) for case, values in self.config.cases.items()}
+        shared, key = self.config.parameter(name), self.config.key_of(name)
+        own = {case: getattr(values, name, None) for case, values in self.config.cases.items()}
         setters = [case for case, value in own.items() if value is not None]
         if not setters:
             if name in self.axes:
@@ -48,10 +51,12 @@ class Grid:
         if isinstance(shared, list | dict):
             problem = f"{key} has several values already. Give {name} in one place or the other."
             raise SettingError(f"cases.{setters[0]}.{name}", problem)
+        if shared is None and name == "importation":
+            shared = 0.0
         if shared is None and len(setters) < len(own):
             lacking = next(case for case in own if case not in setters)
             raise SettingError(f"cases.{lacking}", f"has no {name}. Give it here, or as {key}.")
-        if len(setters) == len(own) and name in self.config.given().get(PARAMETERS[name], {}):
+        if len(setters) == len(own) and name in self.config.given().get(key.partition(".")[0], {}):
             self.notes.append(f"{key} has no effect, because every case gives its own {name}.")
         values = [shared if value is None else value for value in own.values()]
         return self._along("case", np.array(values, object if "all" in values else None))

@@ -11,12 +11,14 @@ from pydantic import BaseModel, ValidationError
 
 from hhjax.config import document
 from hhjax.config.document import DECIMAL_COMMA, Document, Key
-from hhjax.config.sections import Case, Config
+from hhjax.config.sections import PATH_KEYS, Config, keys_under
 from hhjax.config.values import shown
 from hhjax.errors import InputError, SettingError, suggest
 from hhjax.files import absolute, expanded
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
+
+IN_MEMORY = "(from Python)"  # stands in a config for a table that has no path
 
 _SECTIONS = {
     name: type(field.default)
@@ -25,28 +27,23 @@ _SECTIONS = {
 }
 
 
-def _keys_under(section: Key) -> list[str]:
-    if len(section) == 2 and section[0] == "cases":
-        return list(Case.model_fields)
-    model = _SECTIONS.get(section[0]) if len(section) == 1 else None if section else Config
-    return list(model.model_fields) if model else []
-
-
 def _without_nulls(data: Any, section: Key = ()) -> Any:
     """A known key with no value counts as left out."""
+    if isinstance(data, list) and section[-1:] == ("interventions",):
+        return [_without_nulls(item, (*section, str(index))) for index, item in enumerate(data)]
     if not isinstance(data, dict):
         return {} if data is None and section[:-1] == ("cases",) else data
-    known = _keys_under(section)
+    known = keys_under(section)
     kept = {name: value for name, value in data.items() if value is not None or name not in known}
     return {name: _without_nulls(value, (*section, name)) for name, value in kept.items()}
 
 
 def _unknown_key(key: Key) -> str:
-    name, choices = key[-1], _keys_under(key[:-1])
+    name, choices = key[-1], keys_under(key[:-1])
     if re.match(r"\w+[:=]", name):
         return "is not a key. Write `key: value`, with a space after the colon."
     homes = [section for section, model in _SECTIONS.items() if name in model.model_fields]
-    if homes and key[0] != "cases":
+    if homes and key[0] not in ("cases", "interventions"):
         return f"is not a key here. Put it under `{homes[0]}:`."
     return f"is not a key. {suggest(name, choices)}"
 
@@ -84,9 +81,20 @@ def archive_path(source: Source) -> Path | None:
     return path if path.suffix == ".nc" and not os.path.lexists(path) else None
 
 
+def _from_mapping(source: Mapping[str, Any]) -> Document:
+    if not isinstance(network := source.get("network"), Mapping):
+        return document.from_mapping(source)
+    tables = {k: v for k, v in network.items() if not isinstance(v, str | os.PathLike | None)}
+    found = document.from_mapping(
+        {**source, "network": {**network, **dict.fromkeys(tables, IN_MEMORY)}}
+    )
+    found.tables = tables
+    return found
+
+
 def open_document(source: Source, overrides: Sequence[str] = ()) -> Document:
     if isinstance(source, Mapping):
-        found = document.from_mapping(source)
+        found = _from_mapping(source)
     elif isinstance(source, str) and "\n" in source:
         found = document.parse(source, "the config text")
     elif isinstance(source, str | os.PathLike):
@@ -100,8 +108,10 @@ def open_document(source: Source, overrides: Sequence[str] = ()) -> Document:
 
 def validate(found: Document) -> Config:
     data = _without_nulls(found.data)
-    if isinstance(fit := data.get("fit"), dict) and isinstance(fit.get("data"), str):
-        fit["data"] = str(absolute(fit["data"], found.folder))
+    for section, name in PATH_KEYS:
+        keys = data.get(section)
+        if isinstance(keys, dict) and isinstance(path := keys.get(name), str) and path != IN_MEMORY:
+            keys[name] = str(absolute(path, found.folder))
     try:
         return Config.model_validate(data)
     except ValidationError as error:

@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import BaseModel, ConfigDict, Field, create_model, field_validator, model_validator
 
 from hhjax import limits
 from hhjax.config.cluster_section import ClusterSection
 from hhjax.config.fit_section import FitSection
+from hhjax.config.intervention_section import Intervention, Interventions, Scale
 from hhjax.config.values import (
     Number,
     Reader,
@@ -20,18 +21,23 @@ from hhjax.config.values import (
     one_of,
 )
 from hhjax.errors import SettingError
-from hhjax.names import METHODS, STUDIES
+from hhjax.names import LAYOUTS, METHODS, STUDIES
 
 # Where each parameter that can be swept lives, in the order of the archive's dimensions.
+# `ring` stands for whichever layout a config has.
 PARAMETERS = {
     "n": "model",
     "w": "model",
     "b": "model",
     "gamma": "model",
+    "importation": "model",
     "m": "ring",
     "L": "ring",
     "tau": "simulation",
+    "treat": "interventions",
+    "every": "interventions",
 }
+PATH_KEYS = (("fit", "data"), ("model", "from"), ("network", "edges"), ("network", "households"))
 
 _SIZE = Number(1, limits.HOUSEHOLD_SIZE, whole=True)
 _RATE = Number(0, limits.RATE)
@@ -95,7 +101,15 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
-class ModelSection(Section):
+# A class statement cannot name a field `from`.
+_FIT_KEYS: dict[str, Any] = {
+    "from": (str | None, _key("A fit's archive, which gives the rates and the sizes.")),
+    "group": (Annotated[Any, Reader(str, {"type": ["string", "number"]})], _key("Its group.")),
+}
+_FromFit: Any = create_model("FromFit", __base__=Section, **_FIT_KEYS)
+
+
+class ModelSection(_FromFit):
     n: Annotated[Any, Reader(Sweep(_SIZE))] = _key("People in each household.")
     w: Annotated[Any, _or_by_type(_RATE, 2)] = _key(
         "Rate at which a person infects each housemate."
@@ -113,6 +127,13 @@ class ModelSection(Section):
     members: dict[str, Annotated[Any, Reader(_SIZE)]] | None = _key(
         "People of each type in a household."
     )
+    importation: Annotated[Any, Reader(Sweep(_RATE))] = _key(
+        "Rate at which each susceptible person is infected from outside."
+    )
+
+    def keywords(self) -> dict[str, Any]:
+        """Those of a `Model`, with any sweep as it was written."""
+        return self.model_dump(exclude=set(_FIT_KEYS))
 
 
 class RingSection(Section):
@@ -122,6 +143,18 @@ class RingSection(Section):
     )
 
 
+class TorusSection(Section):
+    m: Annotated[Any, Reader(Sweep(_HOUSEHOLDS))] = _key("Number of households, a square.")
+    L: Annotated[Any, Reader(Sweep(Number(1, limits.TORUS_REACH, whole=True)))] = _key(
+        "Distance within which households are linked."
+    )
+
+
+class NetworkSection(Section):
+    edges: str | None = _key("A table of source, target and, if wanted, weight.")
+    households: str | None = _key("A table of household and, if wanted, size.")
+
+
 class InitialSection(Section):
     fraction: Annotated[Any, Reader(Number(0, 1))] = _key(
         "Chance that each person starts infected."
@@ -129,6 +162,7 @@ class InitialSection(Section):
     count: Annotated[
         Any, Reader(Number(0, limits.HOUSEHOLDS * limits.HOUSEHOLD_SIZE, whole=True))
     ] = _key("Number of people, chosen at random, who start infected.")
+    steady: bool = _key("Draw each household from the SCF's steady state.", False)
 
 
 class SimulationSection(Section):
@@ -168,9 +202,11 @@ class Case(Section):
     w: Annotated[Any, Reader(_RATE)] = None
     b: Annotated[Any, Reader(_RATE)] = None
     gamma: Annotated[Any, Reader(_RECOVERY)] = None
+    importation: Annotated[Any, Reader(_RATE)] = None
     m: Annotated[Any, Reader(_HOUSEHOLDS)] = None
     L: Annotated[Any, _or_all(_REACH, _REACH.schema)] = None
     tau: Annotated[Any, Reader(_STEP)] = None
+    interventions: Interventions | None = None
 
 
 class Config(Section):
@@ -179,15 +215,72 @@ class Config(Section):
     study: Annotated[Any, one_of(*STUDIES)] = _key("What to compute.", "ensemble")
     model: ModelSection = ModelSection()
     ring: RingSection = RingSection()
+    torus: TorusSection = TorusSection()
+    network: NetworkSection = NetworkSection()
     initial: InitialSection = InitialSection()
+    interventions: Interventions = _key("Changes to the rates, and treatments.", [])
     simulation: SimulationSection = SimulationSection()
     cases: dict[str, Case] = _key("Named sets of values that move together.", {})
     critical: CriticalSection = CriticalSection()
     fit: FitSection = FitSection()
     cluster: ClusterSection = ClusterSection()
 
+    @property
+    def layout(self) -> str:
+        """The section that says who is linked."""
+        return next((name for name in LAYOUTS if name in self.model_fields_set), "ring")
+
+    def home(self, name: str) -> str:
+        """The section of a parameter."""
+        return self.layout if PARAMETERS[name] in LAYOUTS else PARAMETERS[name]
+
     def parameter(self, name: str) -> Any:
-        return getattr(getattr(self, PARAMETERS[name]), name)
+        """As it is written outside the cases. `treat` and `every` count only where they sweep."""
+        if self.home(name) == "interventions":
+            return next(iter(self._swept_entries(name).values()), None)
+        return getattr(getattr(self, self.home(name)), name, None)
+
+    def key_of(self, name: str) -> str:
+        in_plans = self._swept_entries(name) if self.home(name) == "interventions" else {}
+        return next(iter(in_plans), f"{self.home(name)}.{name}")
+
+    def plans(self) -> dict[str, list[Intervention]]:
+        """Each list of interventions that some point follows, under its dotted key."""
+        own = {
+            f"cases.{name}.interventions": case.interventions
+            for name, case in self.cases.items()
+            if case.interventions is not None
+        }
+        is_replaced = own and len(own) == len(self.cases)
+        return own if is_replaced else {"interventions": self.interventions} | own
+
+    @property
+    def has_interventions(self) -> bool:
+        return any(self.plans().values())
+
+    def _swept_entries(self, name: str) -> dict[str, Any]:
+        return {
+            f"{key}.{index}.{name}": getattr(entry, name)
+            for key, entries in self.plans().items()
+            for index, entry in enumerate(entries)
+            if is_sweep(getattr(entry, name))
+        }
+
+    def written_keys(self) -> dict[str, str]:
+        """Each dotted key as written, and the key outside the cases that it stands for."""
+        keys: dict[str, str] = {}
+        for section, given in self.given().items():
+            if section == "cases":
+                keys |= {
+                    f"cases.{case}.{name}": self.key_of(name) if name in PARAMETERS else name
+                    for case, values in given.items()
+                    for name in values
+                } or dict.fromkeys(["cases"] * bool(given), "model")
+            elif section == "interventions" or (section == self.layout != "ring" and not given):
+                keys[section] = section
+            elif section not in ("study", "cluster"):
+                keys |= {f"{section}.{name}": f"{section}.{name}" for name in given}
+        return keys
 
     def given(self) -> dict[str, Any]:
         """The keys that were written, as plain values."""
@@ -199,7 +292,8 @@ class Config(Section):
         given |= {"study": self.study, "cluster": None}
         if not (self.cases and all(case.gamma for case in self.cases.values())):
             given["model"] = given.get("model", {}) | {"gamma": self.model.gamma}
-        return {name: given[name] for name in Config.model_fields if given.get(name)}
+        kept = {name for name in given if given[name]} | {self.layout} - {"ring"}
+        return {name: given[name] for name in Config.model_fields if name in kept}
 
     @field_validator("cases")
     @classmethod
@@ -207,6 +301,28 @@ class Config(Section):
         if not all(name.strip() and name.isprintable() and len(name) <= 200 for name in cases):
             raise ValueError("a case's name must be 1 to 200 printable characters. Rename it.")
         return cases
+
+    @model_validator(mode="after")
+    def _has_one_layout(self) -> Self:
+        for name in LAYOUTS:
+            if name in self.model_fields_set and name != self.layout:
+                problem = f"cannot go with `{self.layout}`. Keep one of {', '.join(LAYOUTS)}."
+                raise SettingError(name, problem)
+        return self
+
+    @model_validator(mode="after")
+    def _plans_sweep_alike(self) -> Self:
+        sweeping: dict[str, str] = {}  # the entry of each plan that sweeps
+        for name in ("treat", "every"):
+            for key, sweep in self._swept_entries(name).items():
+                entry = key.rpartition(".")[0]
+                if sweeping.setdefault(entry.rpartition(".")[0], entry) != entry:
+                    problem = "only one intervention of a plan may sweep. Give one value here."
+                    raise SettingError(key, problem)
+                if sweep != self.parameter(name):
+                    problem = f"differs from {self.key_of(name)}. Give both the same values."
+                    raise SettingError(key, problem)
+        return self
 
     @model_validator(mode="after")
     def _points_are_few_enough(self) -> Self:
@@ -224,7 +340,23 @@ class Config(Section):
         if points > most:
             name = max(lengths, key=lengths.__getitem__)
             raise SettingError(
-                f"{PARAMETERS[name]}.{name}",
+                self.key_of(name),
                 f"the sweep has {points:,} points, and this study takes {most:,}. Split it.",
             )
         return self
+
+
+def keys_under(path: tuple[str, ...]) -> list[str]:
+    """The keys that a config may have at this place. A list's items are known by their index."""
+    if len(path) > 1 and path[0] == "cases":
+        return keys_under(path[2:]) if "interventions" in path[2:3] else _fields(Case, path[2:])
+    if len(path) > 1 and path[0] == "interventions":
+        return _fields(Scale, path[3:]) if "scale" in path[2:3] else _fields(Intervention, path[2:])
+    if not path:
+        return list(Config.model_fields)
+    default = getattr(Config.model_fields.get(path[0]), "default", None)
+    return _fields(type(default), path[1:]) if isinstance(default, BaseModel) else []
+
+
+def _fields(section: type[BaseModel], deeper: tuple[str, ...]) -> list[str]:
+    return [] if deeper else list(section.model_fields)

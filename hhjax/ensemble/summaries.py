@@ -1,13 +1,14 @@
 """One point's estimates from its replicas' sums. Errors come from the spread between replicas."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import gammaincinv
 
-from hhjax.engines import Point
 from hhjax.ensemble.loop import SLACK
 from hhjax.ensemble.task import Protocol
+from hhjax.model.point import Point
 from hhjax.workspace import Arrays
 
 FEWEST_RESTARTS = 10  # for a lifetime; with fewer there is only a bound
@@ -38,7 +39,7 @@ def _levels(replicas: Arrays, point: Point, samples: np.ndarray) -> dict[str, fl
     if not (count := samples.sum()):
         names = "f", "sigma_total", "sigma_household"
         return {name + suffix: math.nan for name in names for suffix in ("", "_se")}
-    m, people = point.m, point.n * point.m
+    m, people = point.m, point.households.people
     mean = window_totals(replicas, samples).sum() / count
     shift = replicas["origin"] - mean
     excess = replicas["total"] + shift * samples
@@ -69,7 +70,7 @@ def _drift(
     effects = (late_totals - after * late) / late.sum() - (
         early_totals - before * early
     ) / early.sum()
-    people = point.n * point.m
+    people = point.households.people
     error = _error(effects * samples.sum(), samples)
     return {"f_drift": (after - before) / people, "f_drift_se": error / people}
 
@@ -92,16 +93,30 @@ def _lifetime(restarts: np.ndarray, point: Point, protocol: Protocol) -> dict[st
     }
 
 
-def summarize(replicas: Arrays, point: Point, protocol: Protocol) -> dict[str, float | np.ndarray]:
+def by_group(replicas: Arrays, point: Point, protocol: Protocol) -> tuple[np.ndarray, np.ndarray]:
+    """The level of each of the households' groups, or of everyone, and its error."""
+    samples, people = samples_in_window(replicas, protocol), point.households.groups
+    totals = replicas["group_totals"] if people else window_totals(replicas, samples)[:, None]
+    means = totals.sum(0) / (samples.sum() or math.nan)
+    errors = [
+        _error(column - mean * samples, samples)
+        for column, mean in zip(totals.T, means, strict=True)
+    ]
+    scale = np.array(people or [point.households.people])
+    return means / scale, errors / scale
+
+
+def summarize(replicas: Arrays, point: Point, protocol: Protocol) -> dict[str, Any]:
     samples = samples_in_window(replicas, protocol)
     found = _levels(replicas, point, samples) | _drift(replicas, point, protocol, samples)
     if protocol.quasi_stationary:
         return {**found, **_lifetime(replicas["restarts"], point, protocol)}
     dead_from = np.bincount(replicas["samples_alive"], minlength=len(protocol.times) + 1)
     alive = float(np.isnan(replicas["extinction_time"]).mean())
-    return {
-        **found,
+    survival: dict[str, Any] = {
         "survival": (samples.size - dead_from.cumsum()[:-1]) / samples.size,
         "final_survival": alive,
         "final_survival_se": math.sqrt(alive * (1 - alive) / samples.size),
     }
+    blank = math.nan if point.importation else 1  # nobody dies out
+    return found | {name: blank * value for name, value in survival.items()}

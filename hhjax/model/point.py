@@ -66,6 +66,11 @@ class Point(NamedTuple):
         return self.importation > 0 or bool(self.programme)
 
     @property
+    def is_plain(self) -> bool:
+        """Whether `n`, `m` and `L` describe its population in full."""
+        return not self.households.groups and self.layout.key == "ring"
+
+    @property
     def n(self) -> int:
         return self.households.largest
 

@@ -9,7 +9,15 @@ from matplotlib.figure import Figure
 
 from hhjax.archive.summary import sweep_dims, with_error
 from hhjax.plots.style import BLACK, panels, series_styles
-from hhjax.plots.sweeps import against, band, error_bars, legend, styled_series, whole_ticks
+from hhjax.plots.sweeps import (
+    against,
+    band,
+    error_bars,
+    legend,
+    styled_series,
+    theory_label,
+    whole_ticks,
+)
 
 
 def _thresholds(panel: Axes, dataset: xr.Dataset) -> None:
@@ -18,7 +26,7 @@ def _thresholds(panel: Axes, dataset: xr.Dataset) -> None:
     against(panel, dataset, along, "b_c", "threshold, $b_c$", theory="b_c_scf")
     if "b" in dataset.coords and not dataset.b.ndim:
         panel.axhline(float(dataset.b), color=BLACK, ls=":", lw=1, label=f"b = {dataset.b:g}")
-    legend(panel, {"self-consistent field": {"ls": "--"}})
+    legend(panel, {theory_label(dataset): {"ls": "--"}})
 
 
 def _decay(panel: Axes, dataset: xr.Dataset) -> None:
@@ -46,7 +54,8 @@ def _scaling(
         m, values = point.scaling_m.values, point[variable].values
         key = ", ".join(filter(None, (title, _exponent(point, name, symbol))))
         error_bars(panel, m, point, variable, key, style)
-        shape = m ** (float(point[name]) * (1 if name == "z" else -1))
+        side = m ** (1 / dataset.attrs.get("layout_dimensions", 1))
+        shape = side ** (float(point[name]) * (1 if name == "z" else -1))
         panel.plot(m, shape * np.exp(np.log(values / shape)[1:].mean()), color=style["color"], lw=1)
     panel.set(xscale="log", yscale="log", xlabel="number of households, m", ylabel=label)
     whole_ticks(panel, dataset.scaling_m.values)

@@ -5,9 +5,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hhjax.plots.ensemble import space_time
+from hhjax.plots.households import picture
 from hhjax.plots.style import BLACK, panels
-from hhjax.plots.sweeps import Style, against, legend
+from hhjax.plots.sweeps import Style, against, legend, theory_label
 
 _EXACT: Style = {"marker": "D", "ms": 8, "mfc": "none", "ls": ""}
 
@@ -21,7 +21,7 @@ def _level(panel: Axes, dataset: xr.Dataset) -> None:
     keys: dict[str, Style] = {
         "master equation": _EXACT,
         "f_limit + f_shift / m": {},
-        "self-consistent field": {"ls": "--"},
+        theory_label(dataset): {"ls": "--"},
     }
     legend(panel, keys)
 
@@ -57,7 +57,7 @@ def _lifetime(panel: Axes, dataset: xr.Dataset) -> None:
 
 def draw(dataset: xr.Dataset) -> Figure:
     drawers = [_level, _fluctuations]
-    drawers += [_lifetime] * ("lifetime" in dataset) + [space_time] * ("households" in dataset)
+    drawers += [_lifetime] * ("lifetime" in dataset) + [picture] * ("households" in dataset)
     figure, axes = panels(len(drawers), columns=3 if len(drawers) == 3 else 2)
     for panel, drawer in zip(axes, drawers, strict=True):
         drawer(panel, dataset)

@@ -5,15 +5,15 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hhjax.plots.ensemble import space_time
+from hhjax.plots.households import picture
 from hhjax.plots.style import GREY, panels
-from hhjax.plots.sweeps import against, band, legend, styled_series
+from hhjax.plots.sweeps import against, band, legend, styled_series, theory_label
 
 
 def _level(panel: Axes, dataset: xr.Dataset) -> None:
     against(panel, dataset, "L", "f", "share infected among the living, f", theory="f_scf")
     panel.set_ylim(bottom=0)
-    legend(panel, {"self-consistent field": {"ls": "--"}})
+    legend(panel, {theory_label(dataset): {"ls": "--"}})
 
 
 def _survival(panel: Axes, dataset: xr.Dataset) -> None:
@@ -26,7 +26,7 @@ def _survival(panel: Axes, dataset: xr.Dataset) -> None:
 def _covariance(panel: Axes, dataset: xr.Dataset) -> None:
     """Each series where its correlations are strongest against the household's own variance."""
     for title, line, style in styled_series(dataset, "L"):
-        living = line.get("final_survival", xr.ones_like(line.f)) >= 0.5
+        living = line.get("final_survival", xr.ones_like(line.f)).fillna(1) >= 0.5
         point = line.isel(L=int(living.argmax("L"))).isel(distance=slice(1, None))
         is_clear = (point.covariance > 2 * point.covariance_se).values
         clear = point.isel(distance=np.logical_and.accumulate(is_clear))
@@ -46,7 +46,7 @@ def _length(panel: Axes, dataset: xr.Dataset) -> None:
 
 def draw(dataset: xr.Dataset) -> Figure:
     drawers = [_level, *[_survival] * ("final_survival" in dataset), _covariance, _length]
-    drawers += [space_time] * ("households" in dataset)
+    drawers += [picture] * ("households" in dataset)
     figure, axes = panels(len(drawers))
     for panel, drawer in zip(axes, drawers, strict=True):
         drawer(panel, dataset)

@@ -1,5 +1,6 @@
 """An estimate with its error bars against one swept parameter, with a line for each of the rest."""
 
+import textwrap
 from itertools import islice
 from typing import Any
 
@@ -9,7 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from hhjax.archive.summary import series, sweep_dims
+from hhjax.archive.summary import point_label, series, sweep_dims
+from hhjax.config.sections import PARAMETERS
 from hhjax.plots.style import AXIS_LABELS, BLACK, literal, series_styles
 
 MOST_LINES = 8
@@ -24,6 +26,20 @@ def styled_series(dataset: xr.Dataset, along: str | None) -> list[tuple[str, xr.
     return [
         (literal(label), line, style) for (label, line), style in zip(lines, styles, strict=True)
     ]
+
+
+def theory_label(dataset: xr.Dataset) -> str:
+    return "SCF, for random mixing" if "layout" in dataset.attrs else "self-consistent field"
+
+
+def title_of(point: xr.Dataset) -> str:
+    """The parameters that have one value there, in lines that fit a panel."""
+    names = [name for name in PARAMETERS if name in point.coords and not point[name].ndim]
+    shown = point.assign_coords(
+        {name: float(f"{point[name]:.4g}") for name in names if point[name].dtype.kind == "f"}
+    )
+    label = point_label(shown, names).replace(" = ", "\xa0=\xa0")
+    return "\n".join(map(literal, (line.replace("\xa0", " ") for line in textwrap.wrap(label, 58))))
 
 
 def error_bars(panel: Axes, x: Any, line: xr.Dataset, name: str, label: str, style: Style) -> None:
@@ -75,11 +91,12 @@ def whole_ticks(panel: Axes, values: np.ndarray) -> None:
     panel.xaxis.set_minor_formatter(NullFormatter())
 
 
-def legend(panel: Axes, keys: dict[str, Style] | None = None) -> None:
+def legend(panel: Axes, keys: dict[str, Style] | None = None, **place: Any) -> None:
     """The labelled series, then a black key for each kind of line that they share."""
     handles, labels = panel.get_legend_handles_labels()
     for label, style in (keys or {}).items():
-        handles.append(Line2D([], [], color=BLACK, lw=1, **style))
+        look: Style = {"color": BLACK, "lw": 1} | style
+        handles.append(Line2D([], [], **look))
         labels.append(label)
     if handles:
-        panel.legend(handles, labels, frameon=False, fontsize="small")
+        panel.legend(handles, labels, frameon=False, fontsize="small", **place)

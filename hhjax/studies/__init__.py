@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from hhjax.config.loading import Source, archive_path, open_document, validate
 from hhjax.config.times import check_sample_count
 from hhjax.names import STUDIES
+from hhjax.studies.from_fit import with_fitted_model
 from hhjax.workspace import Arrays
 
 if TYPE_CHECKING:
@@ -57,6 +58,9 @@ def plan(
 
         kind = study_type(config.study)
         kind.refuse_idle_keys(config)
+        config = with_fitted_model(config)
+        if document.tables:
+            given["tables"] = document.tables
         if stored and not _changes_any(overrides, kind.reading_keys):
             given["stored"] = stored
         with own_settings():

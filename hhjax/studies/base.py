@@ -14,7 +14,7 @@ import xarray as xr
 from hhjax.archive.netcdf import Result
 from hhjax.archive.summary import MOST_ROWS, summary_table, table_text
 from hhjax.config.document import dump
-from hhjax.config.sections import PARAMETERS, Config
+from hhjax.config.sections import Config
 from hhjax.errors import SettingError
 from hhjax.workspace import Arrays, Workspace
 
@@ -85,21 +85,11 @@ class Study(ABC):
 
     @classmethod
     def refuse_idle_keys(cls, config: Config) -> None:
-        for section, given in config.given().items():
-            if section in ("study", "cluster") or section in cls.keys:
-                continue
-            keys = {f"{section}.{name}": f"{section}.{name}" for name in given}
-            if section == "cases" and any(key.startswith("model") for key in cls.keys):
-                keys = {
-                    f"cases.{case}.{name}": f"{PARAMETERS[name]}.{name}"
-                    for case, values in given.items()
-                    for name in values
-                }
-            for written, key in keys.items():
-                if key not in cls.keys and key.partition(".")[0] not in cls.keys:
-                    takes = ", ".join(sorted(cls.keys))
-                    problem = f"has no effect in `study: {config.study}`, which takes {takes}."
-                    raise SettingError(written, f"{problem} Remove it.")
+        for written, key in config.written_keys().items():
+            if key not in cls.keys and key.partition(".")[0] not in cls.keys:
+                takes = ", ".join(sorted(cls.keys))
+                problem = f"has no effect in `study: {config.study}`, which takes {takes}."
+                raise SettingError(written, f"{problem} Remove it.")
 
     @cached_property
     def config_text(self) -> str:

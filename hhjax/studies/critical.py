@@ -12,16 +12,18 @@ from hhjax.archive.netcdf import Result
 from hhjax.archive.summary import series
 from hhjax.config.grid import Grid
 from hhjax.config.sections import Config
-from hhjax.engines import Point
 from hhjax.ensemble.critical import search
 from hhjax.ensemble.critical.exponents import measure_exponents
-from hhjax.ensemble.critical.rounds import SPREAD, Rounds, Scales
+from hhjax.ensemble.critical.rounds import SPREAD, Rounds, Scales, with_b
 from hhjax.ensemble.resampling import GROUPS, jackknife_error
 from hhjax.errors import SettingError
-from hhjax.model import Model, pair_rate
+from hhjax.model.field import Field
+from hhjax.model.layouts import description
+from hhjax.model.point import Point
 from hhjax.studies import simulation
 from hhjax.studies.base import Footprint, Load, Study, Unit
 from hhjax.studies.crossing import crossing_text, first_crossing
+from hhjax.studies.population import field_at, layout_attributes
 from hhjax.studies.variables import labelled, on_grid, reduce_along
 from hhjax.workspace import Workspace
 
@@ -34,12 +36,14 @@ _INNER: dict[str, tuple[str, ...]] = {
 
 
 def _likely_last_stage(point: Point, precision: float) -> tuple[int, float]:
-    """Its ring and its cost in seconds, from how the error fell in searches that were run."""
+    """Its `m` and its cost in seconds, from how the error fell in searches that were run."""
     scales = Scales(point)
-    stages = max(math.ceil(math.log(0.006 / (scales.crossover**0.5 * precision), 2.2)), 1)
+    gain = 2.2**scales.dimensions
+    stages = max(math.ceil(math.log(0.006 / (scales.crossover**0.5 * precision), gain)), 1)
     duration = search.FIRST_DURATION * scales.time * search.LONGER**stages
-    m = search.ring_size(scales, duration) if math.isfinite(duration) else limits.RING_PEOPLE
-    attempts = 1.2 * m * point.n * duration * point.activity / scales.crossover**0.5
+    m = search.population_size(scales, duration) if math.isfinite(duration) else limits.RING_PEOPLE
+    level = 1.2 / scales.crossover**0.5 / 3 ** (stages * (scales.dimensions - 1) / 2)
+    attempts = level * m * point.n * duration * with_b(point, 0.0).activity
     return m, 12e-9 * attempts * SPREAD.size * GROUPS
 
 
@@ -47,26 +51,50 @@ def _first_persistent(line: xr.Dataset) -> dict[str, float]:
     return first_crossing("L_c_infinite", line, line.b - line.b_c, line.b_c_se)
 
 
+def _refuse_what_has_no_threshold(config: Config) -> None:
+    for written, key in config.written_keys().items():
+        if key == "model.importation":
+            raise SettingError(written, "leaves no threshold, as nobody dies out. Remove it.")
+        if key == "torus.m":
+            raise SettingError(
+                written, "has no effect, as the search chooses its own m. Remove it."
+            )
+    if sum(share > 0 for share in (config.model.sizes or {}).values()) > 1:
+        raise SettingError(
+            "model.sizes",
+            "sizes at random places make f fall more slowly than any power of time, and the search "
+            "looks for a power. Give n, or sweep b in `study: ensemble`.",
+        )
+    if config.model.members and config.critical.exponents:
+        problem = "needs households of one type. Give n, or set it to false."
+        raise SettingError("critical.exponents", problem)
+
+
 class Critical(Study):
-    keys = frozenset({"model", "ring.L", "simulation.seed", "critical"})
+    keys = frozenset({"model", "ring.L", "torus", "simulation.seed", "critical"})
     columns = ("b_c", "b_c_scf", "delta", "beta_over_nu", "z")
 
     def __init__(self, config: Config) -> None:
-        simulation.refuse_theory_only(config)
-        self.grid, self.settings = Grid(config, required=("n", "w", "L")), config.critical
+        _refuse_what_has_no_threshold(config)
+        simulation.refuse_unbuilt(config)
+        self.grid, self.settings = Grid(config, required=("w", "L")), config.critical
         self.seed, self.points = simulation.required_seed(config), self.grid.size
         self.resolved = config.resolved(critical=config.critical.model_dump())
         self._names: list[str] = []  # of each point's unit, which points that differ in b share
+        self._fields: dict[Point, Field] = {}
         searches: dict[Point, str] = {}
+        # A b by type is the unit of the search, so that b_c is a factor on it, as in the SCF.
+        unit = {"b": 1.0} if "b" in self.grid.values or config.model.b is None else {}
         for index, row in enumerate(self.grid.rows()):
-            w = pair_rate(row["w"], row["n"], config.model.exponent)
-            point = Point.plain(row["n"], 0, row["L"], w, 0.0, row["gamma"])
             with self.grid.checking(index):
-                self._check(point)
+                field = field_at(config.model.keywords(), row | unit)
+                point = field.point(description(config.layout).layout(9, row["L"]))
+                self._check(field, point)
+            self._fields[point] = field
             self._names.append(searches.setdefault(point, f"p{index}"))
         if "b" in self.grid.values and "L" not in self.grid.dims:
             problem = (
-                "only serves to find L_c_infinite among several L. Give ring.L a list, or remove b."
+                "only serves to find L_c_infinite among several L. Give L a list, or remove b."
             )
             raise SettingError("model.b", problem)
         self._searches = {name: point for point, name in searches.items()}
@@ -75,18 +103,22 @@ class Critical(Study):
         }
         self.units = [Unit(name, seconds) for name, (_, seconds) in self._sizes.items()]
 
-    def _check(self, point: Point) -> None:
-        if point.L == "all":
+    def _check(self, field: Field, point: Point) -> None:
+        if point.layout.is_mixing:
             problem = (
                 "under random mixing the threshold is the SCF's. Use `study: scf`, or a number."
             )
             raise SettingError("ring.L", problem)
+        if field.members and not np.isfinite(scf.threshold(field.model())):
+            problem = "lets no chain of infection go on, at any scale. Give more types a rate."
+            raise SettingError("model.b", problem)
         m, seconds = _likely_last_stage(point, self.settings.precision)
         if m * point.n > limits.RING_PEOPLE / 10 or not seconds < limits.SEARCH_SECONDS:
             raise SettingError(
                 "critical.precision",
-                f"at n = {point.n}, w = {point.w:g}, L = {point.L} the search would need too large "
-                "a ring, or years of a core. Raise the precision's value, or lower n, w or L.",
+                f"at n = {point.n}, w = {np.max(point.w):g}, L = {point.L} the search would need "
+                "too many people, or years of a core. Raise the precision's value, or lower n, w "
+                "or L.",
             )
 
     def footprint(self) -> Footprint:
@@ -94,8 +126,7 @@ class Critical(Study):
         return Footprint(100 * people, 4000 * self.points)
 
     def _search(self, rounds: Rounds) -> dict[str, Any]:
-        point = rounds.point
-        mean_field = float(scf.threshold(Model(point.n, point.w, 0.0, point.gamma)))
+        mean_field = float(scf.threshold(self._fields[rounds.point].model()))
         stage = search.find_threshold(rounds, mean_field, self.settings.precision)
         b_c = math.exp(stage.log_b[0])
         return {
@@ -122,6 +153,7 @@ class Critical(Study):
     def reduce(self, load: Load) -> Result:
         dataset = on_grid(self.grid, [load(name) for name in self._names], _INNER)
         dataset = dataset.assign_coords(side=["below", "at", "above"])
+        dataset = dataset.assign_attrs(layout_attributes(next(iter(self._fields)).layout))
         if "b" in self.grid.values:
             dataset = dataset.assign(
                 reduce_along(dataset, "L", _first_persistent).data_vars.variables

@@ -1,5 +1,6 @@
 """`study: ensemble`: independent replicas at each point, beside the self-consistent field."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -8,23 +9,36 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
-from hhjax.archive.netcdf import Bulk, Piece, Result
+from hhjax.archive.netcdf import Result
 from hhjax.archive.summary import series, with_error
-from hhjax.config.grid import Grid
 from hhjax.config.sections import Config
 from hhjax.config.times import sample_times
-from hhjax.engines import Point, engine_for
+from hhjax.engines import engine_for
+from hhjax.ensemble import outcomes, prediction
 from hhjax.ensemble.driver import run_tasks
 from hhjax.ensemble.lanes import Shape
-from hhjax.ensemble.prediction import predict
-from hhjax.ensemble.summaries import summarize
+from hhjax.ensemble.summaries import by_group, summarize
+from hhjax.ensemble.task import Task
+from hhjax.model.point import Point
+from hhjax.names import LAYOUTS
 from hhjax.studies import simulation
 from hhjax.studies.base import Footprint, Load, Study, Unit
-from hhjax.studies.cautions import ensemble_cautions, rounding_cautions
-from hhjax.studies.variables import corner, labelled, long_name, on_grid
+from hhjax.studies.cautions import at_points, ensemble_cautions, rounding_cautions
+from hhjax.studies.ensemble_report import group_text, plan_text, scf_label
+from hhjax.studies.plan_cautions import driven_cautions
+from hhjax.studies.population import Population, layout_attributes
+from hhjax.studies.replica_arrays import bulk_variables, pieces
+from hhjax.studies.variables import labelled, on_grid
 from hhjax.workspace import Arrays, Workspace
 
-_PATHS = ("infected", "households")
+_PATHS = ("infected", "households", "household_sizes")
+_INNER: dict[str, tuple[str, ...]] = {
+    "covariance": ("distance",),
+    **dict.fromkeys(("survival", "f_mean", "f_trajectory"), ("time",)),
+    **dict.fromkeys(("f_member", "f_member_scf"), ("member",)),
+    **dict.fromkeys(("f_size", "f_size_scf", "size_count"), ("size",)),
+    **dict.fromkeys(("change_time", "change_treat", "change_scales"), ("change",)),
+}
 
 
 def _extrapolated(dataset: xr.Dataset) -> xr.Dataset:
@@ -39,7 +53,8 @@ def _extrapolated(dataset: xr.Dataset) -> xr.Dataset:
 
 
 class Ensemble(Study):
-    keys = frozenset({"model", "ring", "initial", "simulation"})
+    keys = frozenset({"model", *LAYOUTS, "initial", "interventions", "simulation"})
+    reading_keys = frozenset({"network"})
     columns: ClassVar[tuple[str, ...]] = (
         "f",
         "f_scf",
@@ -50,27 +65,45 @@ class Ensemble(Study):
         "sigma_household_scf",
         "final_survival",
         "lifetime",
+        "infections_mean",
     )
     measures_covariance: ClassVar[bool] = False
 
-    def __init__(self, config: Config) -> None:
-        simulation.refuse_theory_only(config)
-        self.grid = Grid(config, required=("n", "w", "b", "m", "L"))
-        given, times = config.simulation, sample_times(config)
-        self.replicas, self.points = given.replicas, self.grid.size
-        self.protocol = protocol = simulation.build_protocol(
-            config, times, self.is_quasi_stationary(config), self.measures_covariance
+    def __init__(self, config: Config, **given: Any) -> None:
+        """`given` go to `Population`."""
+        simulation.refuse_unbuilt(config)
+        keys, times = config.simulation, sample_times(config)
+        self.has_plans, self.has_outcomes = (
+            config.has_interventions,
+            simulation.has_outcomes(config),
         )
-        self.grid_points = simulation.build_points(config, self.grid, protocol)
+        restarts = keys.quasi_stationary if self.has_outcomes else self.is_quasi_stationary(config)
+        # `recorded` is what the archive keeps, and `protocol` what the summaries need besides.
+        self.recorded = self.protocol = protocol = simulation.build_protocol(
+            config, times, restarts, self.measures_covariance
+        )
+        if self.has_outcomes:
+            recording = protocol.recording._replace(infected=True)
+            self.protocol = protocol = dataclasses.replace(protocol, recording=recording)
+        self.population = population = Population(config, **given)
+        self.grid, self.inputs, self.digest = population.grid, population.inputs, population.digest
+        self.replicas, self.points = keys.replicas, self.grid.size
+        self.starts_steady = config.initial.steady
+        self.grid_points = simulation.build_points(config, population, protocol)
         self.tasks = simulation.cut_into_tasks(self.grid_points, self.replicas, protocol)
         self.units = [
-            Unit(task.name, task.size * protocol.seconds(task.point))
-            for tasks in self.tasks
+            Unit(task.name, task.size * seconds)
+            for tasks, seconds in zip(
+                self.tasks, map(protocol.seconds, self.grid_points), strict=True
+            )
             for task in tasks
         ]
+        start = protocol.initial._asdict().items()
         self.resolved = config.resolved(
-            initial={k: v for k, v in protocol.initial._asdict().items() if v is not None},
-            simulation=given.model_dump(exclude_none=True)
+            initial={
+                name: value for name, value in start if value is not None and value is not False
+            },
+            simulation=keys.model_dump(exclude_none=True)
             | times.resolved
             | {"burn_in": protocol.burn_in, "quasi_stationary": protocol.quasi_stationary},
         )
@@ -79,84 +112,133 @@ class Ensemble(Study):
         return config.simulation.quasi_stationary
 
     def footprint(self) -> Footprint:
-        engines = [engine_for(point) for point in self.grid_points]
-        lane = max(Shape.of(engine, self.protocol).lane_bytes for engine in set(engines))
-        widest = max(engines, key=lambda engine: engine.m)
-        row, samples = self.protocol.result_bytes(widest), len(self.protocol.times)
+        engines = {engine_for(point) for point in self.grid_points}
+        lane = max(Shape.of(engine, self.protocol).lane_bytes for engine in engines)
+        widest = max(self.grid_points, key=lambda point: point.m)
+        row, kept = (p.result_bytes(engine_for(widest)) for p in (self.protocol, self.recorded))
+        samples = len(self.protocol.times) * (1 + 3 * self.has_outcomes)
         summaries = self.points * 8 * (samples + widest.m * self.measures_covariance)
         one_point = self.replicas * (400 + 16 * widest.m * self.measures_covariance)
         runs, pairs = self.points * self.replicas, 4 * widest.m * self.measures_covariance
-        memory = lane + 3 * row + 4 * summaries + one_point
-        return Footprint(memory, runs * (row - pairs) + summaries, reduced=runs * pairs)
+        tables = sum(values.nbytes for values in self.inputs.values())
+        memory = lane + 3 * row + 4 * summaries + one_point + 2 * tables
+        archive = runs * (kept - pairs) + summaries + tables
+        return Footprint(memory, archive, reduced=runs * (pairs + row - kept))
+
+    def _ready(self, task: Task, index: int) -> Task:
+        if not self.starts_steady:
+            return task
+        field, point = self.population.fields[index], self.population.points[index]
+        return task._replace(chances=prediction.steady_chances(field, point))
 
     def compute(self, units: Sequence[Unit], workspace: Workspace) -> None:
         names = {unit.name for unit in units}
-        wanted = [task for tasks in self.tasks for task in tasks if task.name in names]
+        wanted = [
+            self._ready(task, index)
+            for index, tasks in enumerate(self.tasks)
+            for task in tasks
+            if task.name in names
+        ]
         with ThreadPoolExecutor(1) as background:
             if len(units) == len(self.units):  # `reduce` comes next, so compile for it meanwhile
-                background.submit(predict, self.grid_points[0])
+                background.submit(prediction.predict, self.population.fields[0], 1)
             run_tasks(wanted, self.protocol, workspace)
 
     def measure(self, replicas: Arrays, point: Point) -> dict[str, Any]:
-        return summarize(replicas, point, self.protocol) | predict(point)
+        return summarize(replicas, point, self.protocol)
 
     def conclude(self, dataset: xr.Dataset, load: Load) -> tuple[xr.Dataset, list[str]]:
         """What a study makes of the sweep as a whole, and its warnings."""
         return dataset, []
 
-    def _replicas_at(self, point: int, load: Load) -> Arrays:
+    def _at_point(self, index: int, load: Load) -> dict[str, Any]:
         parts = [
             {name: rows for name, rows in load(task.name).items() if name not in _PATHS}
-            for task in self.tasks[point]
+            for task in self.tasks[index]
         ]
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        replicas = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        point, field = self.grid_points[index], self.population.fields[index]
+        found = self.measure(replicas, point) | prediction.predict(field, point.m)
+        if self.population.groups:
+            found |= self._groups(replicas, index)
+        return found | (self._outcomes(replicas, index, load) if self.has_outcomes else {})
 
-    def _bulk(self) -> dict[str, Bulk]:
-        def bulk(name: str, dtype: Any, *dims: str, is_padded: bool = False) -> dict[str, Bulk]:
-            return {
-                name: Bulk((*self.grid.dims, "replica", *dims), dtype, long_name(name), is_padded)
-            }
+    def _groups(self, replicas: Arrays, index: int) -> dict[str, Any]:
+        point, field = self.grid_points[index], self.population.fields[index]
+        levels = np.array(by_group(replicas, point, self.protocol))
+        name = "f_member"
+        found: dict[str, Any] = {"people": point.households.people}
+        if not field.members:  # rounding may have left a size out
+            is_present = np.isin(field.sizes, point.households.sizes)
+            counts, padded = np.zeros(len(field.sizes)), np.full((2, len(field.sizes)), np.nan)
+            counts[is_present], padded[:, is_present] = point.households.numbers, levels
+            name, levels, found["size_count"] = "f_size", padded, counts
+        theory = prediction.group_levels(field)
+        return {name: levels[0], f"{name}_se": levels[1], f"{name}_scf": theory, **found}
 
-        recording = self.protocol.recording
-        found: dict[str, Bulk] = {}
-        if recording.infected:
-            largest = max(self.grid_points, key=lambda point: point.n * point.m)
-            found |= bulk("infected", engine_for(largest).total_type, "time")
-        if recording.households:
-            varies = np.unique(self.grid.values["m"]).size > 1
-            found |= bulk("households", np.int16, "time", "household", is_padded=varies)
-        if not self.protocol.quasi_stationary:
-            found |= bulk("extinction_time", np.float64)
-        if self.grid_points[0].method == "exact":
-            found |= bulk("events", np.int64)
-        return found
+    def _outcomes(self, replicas: Arrays, index: int, load: Load) -> dict[str, Any]:
+        point, protocol = self.grid_points[index], self.protocol
+        people, initial = point.households.people, protocol.initial
+        fraction = initial.fraction if initial.count is None else initial.count / people
+        times = (*protocol.times.tolist(), protocol.t_max)
+        theory = prediction.trajectory(
+            self.population.fields[index], times, fraction, point.programme
+        )
+        paths = (load(task.name)["infected"] for task in self.tasks[index])
+        return (
+            outcomes.mean_path(paths, people)
+            | outcomes.totals(replicas, people)
+            | {"f_trajectory": theory[:-1], "f_final_scf": theory[-1]}
+            | (
+                outcomes.elimination(replicas) | outcomes.marks(point.programme)
+                if self.has_plans
+                else {}
+            )
+        )
 
-    def _pieces(self, names: Sequence[str], load: Load) -> Iterator[Piece]:
-        for point, tasks in enumerate(self.tasks):
-            for task in tasks:
-                arrays, where = (
-                    load(task.name),
-                    (*self.grid.index(point), slice(task.first, task.stop)),
-                )
-                for name in names:
-                    yield Piece(name, corner(where, arrays[name][0]), arrays[name])
+    def _cautions(self, dataset: xr.Dataset) -> list[str]:
+        found = self.grid.notes + rounding_cautions(self.grid_points)
+        if self.starts_steady:
+            note = "The SCF's steady state has nobody infected. Raise b, or give initial.fraction."
+            found += at_points(dataset.f_scf == 0, note)
+        if not self.has_outcomes:
+            return found + ensemble_cautions(dataset, self.replicas)
+        burn_in = self.protocol.burn_in
+        return found + driven_cautions(dataset, self.grid_points, burn_in, self.replicas)
 
     def reduce(self, load: Load) -> Result:
-        measured = [
-            self.measure(self._replicas_at(i, load), p) for i, p in enumerate(self.grid_points)
-        ]
-        dataset = on_grid(self.grid, measured, {"survival": ("time",), "covariance": ("distance",)})
+        population, measured = (
+            self.population,
+            [self._at_point(i, load) for i in range(self.points)],
+        )
+        dataset = on_grid(self.grid, measured, _INNER).assign_attrs(
+            layout_attributes(self.grid_points[0].layout)
+        )
         dataset = dataset.assign_coords(time=self.protocol.times, replica=np.arange(self.replicas))
+        if population.groups:
+            dataset = dataset.assign_coords(dict([population.groups]))
         if self.protocol.recording.households:
-            dataset = dataset.assign_coords(household=np.arange(self.grid.values["m"].max()))
+            dataset = dataset.assign_coords(household=population.household_names)
+        if all(point.importation for point in self.grid_points):
+            dataset = dataset.drop_vars(["survival", "final_survival", "final_survival_se"])
         if dataset.sizes.get("tau", 0) > 1:
             dataset = _extrapolated(dataset)
         dataset, conclusions = self.conclude(dataset, load)
-        warnings = self.grid.notes + rounding_cautions(self.grid_points)
-        warnings += ensemble_cautions(dataset, self.replicas) + conclusions
-        dataset = labelled(dataset, warnings).assign_attrs(burn_in=self.protocol.burn_in)
-        bulk = self._bulk()
-        return Result(dataset, bulk, functools.partial(self._pieces, list(bulk), load))
+        dataset = labelled(dataset, self._cautions(dataset) + conclusions)
+        bulk = bulk_variables(
+            self.grid,
+            self.grid_points,
+            self.recorded,
+            has_sizes="size" in dataset.dims,
+            has_outcomes=self.has_outcomes,
+        )
+        rows = functools.partial(pieces, self.grid, self.tasks, list(bulk), load)
+        return Result(dataset.assign_attrs(burn_in=self.protocol.burn_in), bulk, rows)
+
+    @classmethod
+    def report(cls, dataset: xr.Dataset) -> str:
+        tables = [plan_text(dataset) if "elimination" in dataset else super().report(dataset)]
+        return "\n\n".join(filter(None, [*tables, group_text(dataset), scf_label(dataset)]))
 
     @classmethod
     def findings(cls, dataset: xr.Dataset) -> Iterator[tuple[str, str]]:

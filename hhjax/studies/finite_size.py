@@ -55,6 +55,7 @@ def _fits(line: xr.Dataset) -> dict[str, float]:
 
 
 class FiniteSize(Ensemble):
+    keys = Ensemble.keys - {"interventions", "network"}
     columns = (
         "f",
         "f_exact",
@@ -72,7 +73,7 @@ class FiniteSize(Ensemble):
         self._solvable = {
             f"p{index}-master": point
             for index, point in enumerate(self.grid_points)
-            if master.is_solvable(point.n, point.m, point.L)
+            if point.is_plain and master.is_solvable(point.n, point.m, point.L)
         }
         self.units = [*self.units, *(Unit(name, _MASTER_SECONDS) for name in self._solvable)]
 
@@ -87,7 +88,8 @@ class FiniteSize(Ensemble):
         for unit in units:
             if point := self._solvable.get(unit.name):
                 workspace.raise_if_stopped()
-                solution = master.solve(point.n, point.m, point.L, point.w, point.b, point.gamma)
+                rates = point.w, point.b, point.gamma, point.importation
+                solution = master.solve(point.n, point.m, point.L, *rates)
                 workspace.save(
                     unit.name, {name: np.array(getattr(solution, name)) for name in _EXACT}
                 )

@@ -10,8 +10,8 @@ import xarray as xr
 
 from hhjax.archive.summary import series
 from hhjax.config.sections import Config
-from hhjax.engines import Point
 from hhjax.ensemble.correlation import correlations
+from hhjax.model.point import Point
 from hhjax.studies.base import Load
 from hhjax.studies.crossing import crossing_text, first_crossing
 from hhjax.studies.ensemble import Ensemble
@@ -22,10 +22,14 @@ from hhjax.workspace import Arrays
 _NEAR = 0.1
 
 
+def _can_die(line: xr.Dataset) -> bool:
+    return "final_survival" in line and bool(line.final_survival.notnull().all())
+
+
 def _lengths(replicas: int, line: xr.Dataset) -> dict[str, float]:
     gap = (_NEAR * line.f_scf - abs(line.f - line.f_scf)).where(line.f_scf > 0)
     found = first_crossing("L_scf", line, gap, line.f_se)
-    if "final_survival" not in line:
+    if not _can_die(line):
         return found | dict.fromkeys(("L_c", "L_c_low", "L_c_high"), math.nan)
     # The error if the true share were a half: a few replicas that all survive prove little.
     se = xr.full_like(line.final_survival, 0.5 / math.sqrt(replicas))
@@ -33,6 +37,7 @@ def _lengths(replicas: int, line: xr.Dataset) -> dict[str, float]:
 
 
 class Range(Ensemble):
+    keys = Ensemble.keys - {"interventions", "network"}
     columns = ("f", "f_scf", "final_survival", "lifetime", "sigma_total", "correlation_length")
     measures_covariance = True
 
@@ -51,8 +56,9 @@ class Range(Ensemble):
     @classmethod
     def findings(cls, dataset: xr.Dataset) -> Iterator[tuple[str, str]]:
         for label, line in series(dataset, "L"):
-            undefined = "L_c is not defined, as quasi-stationary replicas never die"
-            yield label, crossing_text("L_c", line) if "final_survival" in line else undefined
+            cause = "replicas with importation" if "f_mean" in line else "quasi-stationary replicas"
+            undefined = f"L_c is not defined, as {cause} never die"
+            yield label, crossing_text("L_c", line) if _can_die(line) else undefined
             undefined = "L_scf is not defined, as b is below the SCF's threshold"
             yield label, crossing_text("L_scf", line) if line.f_scf.max() > 0 else undefined
         yield from super().findings(dataset)

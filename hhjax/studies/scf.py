@@ -21,7 +21,7 @@ from hhjax.studies.cautions import at_points
 from hhjax.studies.variables import corner, labelled
 from hhjax.workspace import Workspace
 
-_RATES = ("w", "b", "gamma")
+_RATES = ("w", "b", "gamma", "importation")
 _TIME_KEYS = ("t_max", "sample_every", "times")
 _INNER = {"household_distribution": "k", "f_member": "member", "f_trajectory": "time"}
 _UNIT_VALUES = 2**20
@@ -77,7 +77,7 @@ class Scf(Study):
 
     def _model(self, points: np.ndarray) -> Model:
         """These points share one `n`."""
-        given = self.config.model.model_dump()
+        given = self.config.model.keywords()
         given |= {name: self._columns[name][points] for name in _RATES if name in self._columns}
         return Model(
             **given | {"n": self._columns["n"][points[0]] if "n" in self._columns else None}

@@ -7,14 +7,16 @@ import numpy as np
 
 from hhjax import limits
 from hhjax.config.grid import Grid
+from hhjax.config.plans import largest_factors, programmes
 from hhjax.config.sections import Config
 from hhjax.config.times import Times
 from hhjax.config.values import is_sweep
-from hhjax.engines import Point, engine_for
+from hhjax.engines import engine_for
 from hhjax.engines.initial import Initial
 from hhjax.ensemble.task import Protocol, Recording, Task
 from hhjax.errors import SettingError
-from hhjax.model import Ring, pair_rate
+from hhjax.model.point import Point
+from hhjax.studies.population import Population
 
 _UNIT_SECONDS = 60
 _UNIT_BYTES = 2**25
@@ -22,25 +24,18 @@ _FEWEST_UNITS = 16  # so that a small run still spreads over cores
 _MOST_TICKS = 1e15  # moves in one replica; beyond it a float64 clock would stall
 
 
-def refuse_theory_only(config: Config) -> None:
-    for name in ("sizes", "members"):
-        if getattr(config.model, name) is not None:
-            raise SettingError(
-                f"model.{name}",
-                "the simulators take households of one size and one type. Give n, or use "
-                "`study: scf`.",
-            )
-    for name in ("w", "b", "gamma"):
-        if isinstance(rate := config.parameter(name), dict) and "start" not in rate:
-            raise SettingError(
-                f"model.{name}", "takes a number, a list or {start, stop, num} here."
-            )
+def refuse_unbuilt(config: Config) -> None:
+    """Keys that the engines do not run yet."""
+    unbuilt = "model.sizes model.members model.importation initial.steady interventions"
+    for written, key in config.written_keys().items():
+        if key in unbuilt.split() or key.startswith(("torus", "network")):
+            raise SettingError(written, "the simulators do not take it yet. Remove it.")
 
 
 def require_sweep(config: Config, name: str) -> None:
     if not is_sweep(config.parameter(name)):
         problem = f"`study: {config.study}` runs over {name}. Give a list, or {{start, stop, num}}."
-        raise SettingError(f"ring.{name}", problem)
+        raise SettingError(config.key_of(name), problem)
 
 
 def required_seed(config: Config) -> int:
@@ -49,7 +44,7 @@ def required_seed(config: Config) -> int:
     return config.simulation.seed
 
 
-def _settle_tau(config: Config, grid: Grid) -> None:
+def _settle_tau(config: Config, grid: Grid, points: Sequence[Point]) -> None:
     method = config.simulation.method
     if method == "exact" and "tau" in grid.values:
         with grid.checking(0):
@@ -59,14 +54,28 @@ def _settle_tau(config: Config, grid: Grid) -> None:
             "simulation.tau", "is missing, and `method: sequential` needs it. Add it."
         )
     if method == "tau_leap" and "tau" not in grid.values:
-        grid.values["tau"] = 0.25 / np.maximum(grid.values["gamma"], grid.values["b"])
+        # Rates by type are not on the grid; the engine refuses them.
+        gamma, b = (grid.values.get(name, np.ones([1] * len(grid.dims))) for name in ("gamma", "b"))
+        most = largest_factors(*(point.programme for point in points))
+        grid.values["tau"] = 0.25 / np.maximum(gamma * most.gamma, b * most.b)
 
 
 def _initial(config: Config) -> Initial:
     fraction, count = config.initial.fraction, config.initial.count
     if fraction is not None and count is not None:
         raise SettingError("initial.count", "cannot go with fraction. Keep one of the two.")
+    if config.initial.steady:
+        if fraction is not None or count is not None:
+            problem = "cannot go with fraction or count. Keep one of the three."
+            raise SettingError("initial.steady", problem)
+        return Initial(None, None, steady=True)
     return Initial() if fraction is None and count is None else Initial(fraction, count)
+
+
+def has_outcomes(config: Config) -> bool:
+    """Whether any point is given importation or interventions."""
+    imports = [config.model.importation, *(case.importation for case in config.cases.values())]
+    return config.has_interventions or any(rate is not None for rate in imports)
 
 
 def build_protocol(
@@ -80,44 +89,49 @@ def build_protocol(
     if quasi_stationary and given.method == "sequential":
         problem = "needs `method: exact` or `tau_leap`. Change the method, or set it to false."
         raise SettingError("simulation.quasi_stationary", problem)
-    if quasi_stationary and not initial.amount:
+    if quasi_stationary and has_outcomes(config):
+        cause = "interventions" if config.has_interventions else "importation"
+        problem = f"has no meaning with {cause}. Remove one of the two."
+        raise SettingError("simulation.quasi_stationary", problem)
+    if quasi_stationary and not config.initial.steady and not initial.amount:
         key = "initial.fraction" if initial.count is None else "initial.count"
         raise SettingError(
             key, "quasi-stationary sampling needs someone infected. Raise it above 0."
         )
     recording = Recording("infected" in given.record, "households" in given.record, covariance)
+    if has_outcomes(config):
+        recording = recording._replace(infections=True)
     seed = required_seed(config)
     return Protocol(seed, times.samples, times.t_max, burn_in, initial, recording, quasi_stationary)
 
 
 def _check_point(point: Point, protocol: Protocol) -> None:
-    Ring(point.m, point.L)
     engine_for(point).check(point)
-    people = point.n * point.m
-    if point.L == "all" and protocol.recording.households:
+    people, most = point.households.people, largest_factors(point.programme)
+    if point.layout.is_mixing and protocol.recording.households:
         raise SettingError(
             "simulation.record",
             "random mixing has no positions, so it cannot record households. Use a numeric L; "
             "for odd m, L = (m - 1) / 2 is the same model.",
         )
     if (protocol.initial.count or 0) > people:
-        raise SettingError(
-            "initial.count", f"is more than the n * m = {people:,} people. Lower it."
-        )
-    pace = 1 / point.tau if point.tau else point.activity
+        raise SettingError("initial.count", f"is more than the {people:,} people. Lower it.")
+    pace = 1 / point.tau if point.tau else (point.activity + point.importation) * max(most)
     if protocol.t_max * pace * (1 if point.method == "tau_leap" else people) > _MOST_TICKS:
         problem = f"one replica could take over {_MOST_TICKS:g} moves. Lower t_max or the rates."
         raise SettingError("simulation.t_max", problem)
 
 
-def build_points(config: Config, grid: Grid, protocol: Protocol) -> list[Point]:
-    _settle_tau(config, grid)
-    points = []
-    for index, row in enumerate(grid.rows()):
-        row["w"] = pair_rate(row["w"], row["n"], config.model.exponent)
-        points.append(Point.plain(**row, method=config.simulation.method))
+def build_points(config: Config, population: Population, protocol: Protocol) -> list[Point]:
+    grid, method = population.grid, config.simulation.method
+    plans = zip(population.points, programmes(grid, protocol.t_max), strict=True)
+    points = [point._replace(programme=plan, method=method) for point, plan in plans]
+    _settle_tau(config, grid, points)
+    steps = grid.column("tau").tolist() if "tau" in grid.values else [None] * grid.size
+    points = [point._replace(tau=tau) for point, tau in zip(points, steps, strict=True)]
+    for index, point in enumerate(points):
         with grid.checking(index):
-            _check_point(points[-1], protocol)
+            _check_point(point, protocol)
     return points
 
 

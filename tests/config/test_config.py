@@ -96,8 +96,6 @@ def test_a_stray_byte_does_not_garble_the_names(read, encoding):
         ("0.001", "!!python/name:os.system", r"line 4: .*no YAML tags"),
         ("n: 3", "n: 2.5", r"line 3: model.n: must be a whole number"),
         ("n: 3", "n: 3\n  b: [1, 2]", r"line 7: cases.été.b: model.b has several values"),
-        ("n: 3", "sizes: {2: 1}", r"line 3: model.sizes: .*study: scf"),
-        ("n: 3", "members: {adult: 2}", r"line 3: model.members: .*study: scf"),
         ("n: 3", "n: 101", r"line 3: model.n: tau_leap takes"),
         ("b: 2.5, ", "", r"line 7: cases.hiver: has no b"),
         ("2.5, gamma: 2", "2.5, gamma: 3", r"sample_every: has no default"),
@@ -173,8 +171,6 @@ def test_python_gets_the_same_errors():
         hhjax.simulate(model, ring, t_max=5, burn_in=9, seed=1)
     with pytest.raises(hhjax.InputError, match=r"memory.*simulation.record"):
         hhjax.simulate(model, ring, t_max=1e5, replicas=10**7, seed=1)
-    with pytest.raises(hhjax.InputError, match=r"model.sizes: the simulators"):
-        hhjax.simulate(hhjax.Model(sizes={2: 1}, w=0.2, b=1), ring, t_max=5, seed=1)
     with pytest.raises(hhjax.InputError, match="10,000 values"):
         hhjax.simulate(model, ring, times=np.arange(1e6), seed=1)
 
@@ -188,9 +184,14 @@ CHANGES = {
         "exponent": 1,
         "sizes": {2: 1},
         "members": {"a": 2},
+        "importation": 0.1,
+        "from": "fit.nc",
+        "group": "a",
     },
     "ring": {"m": 22, "L": 3},
-    "initial": {"fraction": 0.5, "count": 5},
+    "torus": {"m": 25, "L": 1},
+    "network": {"edges": "edges.csv", "households": "homes.csv"},
+    "initial": {"fraction": 0.5, "count": 5, "steady": True},
     "simulation": {
         "method": "tau_leap",
         "tau": 0.1,

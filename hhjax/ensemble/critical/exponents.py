@@ -3,7 +3,7 @@
 `delta` is the power of the decay that the search found. For the other two, rings of four sizes run
 at the threshold from everyone infected until they die: the time that takes grows as `m^z`, and the
 mean of `f` over it falls as `m^(-beta / nu)`. Each error includes that of `b_c`, and the part of
-the change from the smaller sizes that noise does not explain.
+the change from the smaller sizes that noise does not explain. On a torus the side stands for `m`.
 """
 
 import math
@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from hhjax.ensemble.critical.rounds import SPREAD, Rounds, excess, regress
+from hhjax.ensemble.critical.rounds import SPREAD, Rounds, Scales, excess, regress
 from hhjax.ensemble.critical.search import Stage
 from hhjax.ensemble.resampling import jackknife_error
 from hhjax.ensemble.task import Protocol, Recording
 
 _ROUNDS = 4  # for each size
-_SMALLEST = 1 / 32  # of the search's ring; each further size doubles
+_SMALLEST = 1 / 32  # of the search's ring, or twice that of its side; each further one doubles
 
 
 def _until_extinct(rounds: Rounds, m: int, log_b: np.ndarray, stage: Stage) -> np.ndarray:
@@ -43,7 +43,10 @@ def _power(sizes: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def measure_exponents(rounds: Rounds, stage: Stage) -> dict[str, Any]:
     centre = stage.log_b[0]
-    sizes = math.ceil(max(_SMALLEST * stage.m, 4 * int(rounds.point.L))) * 2 ** np.arange(4)
+    dimensions = Scales(rounds.point).dimensions
+    smallest = _SMALLEST * dimensions * stage.m ** (1 / dimensions)
+    sides = math.ceil(max(smallest, 4 * int(rounds.point.L))) * 2 ** np.arange(4)
+    sizes = sides**dimensions
     log_b = np.tile(centre + stage.width / 4 * SPREAD, _ROUNDS)  # just enough to see the slope in b
     fits = [regress(log_b, _until_extinct(rounds, int(m), log_b, stage), 1) for m in sizes]
 
@@ -56,8 +59,8 @@ def measure_exponents(rounds: Rounds, stage: Stage) -> dict[str, Any]:
     for name, variable, sign in (("z", "scaling_time", 1), ("beta_over_nu", "scaling_f", -1)):
         if not np.isfinite(at[variable]).all():  # some replica outlived t_max
             at[variable] = moved[variable] = np.full_like(at[variable], np.nan)
-        power, change = _power(sizes, at[variable])
-        shift = _power(sizes, moved[variable])[0, 0] - power[0]
+        power, change = _power(sides, at[variable])
+        shift = _power(sides, moved[variable])[0, 0] - power[0]
         results |= {
             name: sign * power[0],
             f"{name}_se": math.hypot(jackknife_error(power[1:]), shift, excess(change)),

@@ -2,8 +2,9 @@
 
 From everyone infected, `f` falls as a pure power of time only at `b_c`: on log axes the curve bends
 down below it, and up above it. The search finds the `b` with no bend across three windows of time,
-whatever the power. Each stage runs four times as long as the last, on a larger ring and a narrower
-spread of `b`, until the bias from finite time is small; rounds are then added until the noise is.
+whatever the power. Each stage runs four times as long as the last, on more households and a
+narrower spread of `b`, until the bias from finite time is small; rounds are then added until the
+noise is.
 
 That bias is taken to fall as `1 / t`. Windows six times earlier, in the same replicas, then have
 six times the bias, so a fifth of the difference between the two answers goes into the error.
@@ -23,7 +24,7 @@ LONGER = 4
 _LEVER = 6  # between one window and the next
 _STEPS = 16  # samples for each factor of _LEVER in time
 _WINDOW = 7  # samples
-_REACHES_IN_RING = 4  # a smaller ring would be felt
+_REACHES_IN_SIDE = 4  # a shorter side would be felt
 _MOST_ROUNDS = 32  # in a stage; a longer stage costs about the same for the same noise
 _RESPONSE = 0.3  # of log f at the last time, between a round's centre and its edge
 # The slope in log b of the earlier windows' bend, over the sensitivity. If each window responds r
@@ -63,15 +64,15 @@ class Stage(NamedTuple):
         return math.hypot(jackknife_error(self.delta[1:]), excess(self.delta_change) / (_LEVER - 1))
 
 
-def ring_size(scales: Scales, duration: float) -> int:
-    return math.ceil(_REACHES_IN_RING * scales.reach(duration))
+def population_size(scales: Scales, duration: float) -> int:
+    return math.ceil(_REACHES_IN_SIDE * scales.reach(duration)) ** scales.dimensions
 
 
 def _decay(
     rounds: Rounds, duration: float, log_b: np.ndarray, **size: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The sample times, and `f` by b, replica and time. A dead replica counts as 0."""
-    m = ring_size(Scales(rounds.point), duration)
+    m = population_size(Scales(rounds.point), duration)
     times = duration * _LEVER ** (np.arange(1 - 4 * _STEPS, 1) / _STEPS)
     found = rounds.run(m, log_b, Protocol(rounds.seed, times, duration), **size)
     return times, np.stack([arrays["infected"] for arrays in found]) / (m * rounds.point.n)
@@ -95,11 +96,12 @@ def _power(f: np.ndarray) -> np.ndarray:
 
 def _first_guess(rounds: Rounds, scales: Scales, scf_threshold: float) -> tuple[float, float]:
     """A centre and a width, where the late decay first becomes slow."""
-    margins = np.geomspace(0.2 / scales.crossover, min(6, 30 / int(scales.point.L) ** (2 / 3)), 32)
+    widest = min(6, 30 / scales.links**scales.space.crossover)
+    margins = np.geomspace(0.2 / scales.crossover, widest, 32)
     log_b = math.log(scf_threshold) + np.log1p(margins)
     _, f = _decay(rounds, FIRST_DURATION * scales.time, log_b, replicas=8)
     _, middle, late = _log_windows(f.mean(1))
-    is_slow = (late - middle > -0.3 * math.log(_LEVER)) & (late > -20)
+    is_slow = (late - middle > -scales.space.decay * math.log(_LEVER)) & (late > -20)
     index = int(np.argmax(is_slow)) if is_slow.any() else -1
     return log_b[index], 0.1 * margins[index] / (1 + margins[index])
 
@@ -161,7 +163,7 @@ class _StageRun:
             _power(at) + steps * (_power(above) - _power(below)) / 2,
         )
         curves = np.stack([curve(root[0] + side * self.width) for side in (-1, 0, 1)])
-        m = ring_size(Scales(self.rounds.point), self.duration)
+        m = population_size(Scales(self.rounds.point), self.duration)
         changes = steps * self.width, earlier - delta
         return Stage(
             self.duration, m, self.width, root, delta, sensitivity, times, curves, *changes
@@ -180,7 +182,7 @@ def find_threshold(rounds: Rounds, scf_threshold: float, precision: float) -> St
     centre, width = _first_guess(rounds, scales, scf_threshold)
     stage = _StageRun(rounds, FIRST_DURATION * scales.time, centre, width).refine()
     while True:
-        width = _RESPONSE / (stage.sensitivity * LONGER**0.6)
+        width = _RESPONSE / (stage.sensitivity * LONGER**scales.space.response)
         run = _StageRun(rounds, LONGER * stage.duration, stage.log_b[0], width)
         while True:
             stage = run.refine()

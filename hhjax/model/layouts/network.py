@@ -2,10 +2,12 @@
 
 import dataclasses
 import functools
-import math
+import os
+from typing import Any
 
 import numpy as np
 
+from hhjax.errors import SettingError
 from hhjax.model.layouts.base import Layout
 from hhjax.model.links import Graph, digest_of
 
@@ -21,13 +23,25 @@ class NetworkLayout(Layout):
     def __post_init__(self) -> None:
         vars(self).update(m=len(self.graph.starts) - 1)
 
+    @classmethod
+    def of(cls, m: int, *links: np.ndarray, sizes: np.ndarray | None = None) -> "NetworkLayout":
+        """From the source, target and weight of each link, given once."""
+        from scipy import sparse
+
+        source, target, weight = links
+        half = sparse.csr_array((weight, (source, target)), (m, m), np.float64)
+        whole = half + half.T
+        whole.sort_indices()
+        starts, targets = (np.asarray(part, np.int32) for part in (whole.indptr, whole.indices))
+        return cls(Graph(starts, targets, whole.data), sizes)
+
     @property
     def links(self) -> Graph:
         return self.graph
 
     @functools.cached_property
     def mean_link(self) -> float:
-        return math.fsum(self.graph.weights) / self.m
+        return float(self.graph.weights.sum()) / self.m
 
     @functools.cached_property
     def identity(self) -> str:
@@ -43,3 +57,25 @@ class NetworkLayout(Layout):
 
     def __hash__(self) -> int:
         return hash(self.identity)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Network:
+    """Households joined by weighted links, which go both ways. A simulation reads and checks it.
+
+    Args:
+        edges: A path or a DataFrame with the columns `source`, `target` and, if wanted, `weight`;
+            or a NetworkX graph, or a SciPy sparse matrix.
+        households: A path or a DataFrame with the column `household` and, if wanted, `size`, which
+            then replaces the model's. It may list households that have no link.
+    """
+
+    edges: Any
+    households: Any = None
+
+    def __post_init__(self) -> None:
+        if self.edges is None:
+            raise SettingError("network.edges", "is missing. Give a table, a graph or a matrix.")
+        for name, origin in list(vars(self).items()):
+            if isinstance(origin, os.PathLike):
+                vars(self)[name] = os.fspath(origin)

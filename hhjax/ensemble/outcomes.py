@@ -1,0 +1,56 @@
+"""What a programme or importation leads to. Every replica counts, dead or alive."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from hhjax.model.programme import Factors, Programme
+from hhjax.workspace import Arrays
+
+
+def _mean(name: str, values: np.ndarray) -> dict[str, float]:
+    error = values.std(ddof=1) / math.sqrt(values.size) if values.size > 1 else math.nan
+    return {name: float(values.mean()), f"{name}_se": float(error)}
+
+
+def mean_path(paths: Iterable[np.ndarray], people: int) -> dict[str, np.ndarray]:
+    """From blocks of replicas' `infected`, one at a time."""
+    count, origin, total, squares = 0, np.zeros(0), np.zeros(1), np.zeros(1)
+    for block in paths:
+        # Sums of whole numbers are exact, so the cut into blocks leaves no trace.
+        origin = origin if count else block[0].astype(np.float64)
+        excess = block - origin
+        count, total, squares = (
+            count + len(block),
+            total + excess.sum(0),
+            squares + (excess**2).sum(0),
+        )
+    variance = np.maximum(squares - total**2 / count, 0) / (count - 1 or math.nan)
+    return {
+        "f_mean": (origin * count + total) / (count * people),
+        "f_mean_se": np.sqrt(variance / count) / people,
+    }
+
+
+def totals(replicas: Arrays, people: int) -> dict[str, float]:
+    level = _mean("f_final", replicas["final_infected"] / people)
+    return level | _mean("infections_mean", replicas["infections"])
+
+
+def elimination(replicas: Arrays) -> dict[str, float]:
+    """The share with nobody infected at the end. If all agree, the error is about that of one."""
+    is_clear = replicas["final_infected"] == 0
+    share, least = float(is_clear.mean()), 1 / (is_clear.size + 1)
+    bounded = min(max(share, least), 1 - least)
+    return {
+        "elimination": share,
+        "elimination_se": math.sqrt(bounded * (1 - bounded) / is_clear.size),
+    }
+
+
+def marks(programme: Programme) -> dict[str, np.ndarray]:
+    """When each change came, the share that it treated, and whether it left a rate scaled."""
+    rows = [(change.time, change.treat, change.factors != Factors()) for change in programme]
+    columns = np.array(rows, np.float64).reshape(-1, 3).T
+    return dict(zip(("change_time", "change_treat", "change_scales"), columns, strict=True))

@@ -1,0 +1,65 @@
+"""One point's households and rates, in an infinite population."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from hhjax.model.households import Households
+from hhjax.model.layouts import Layout
+from hhjax.model.point import Point
+from hhjax.model.rates import Model, pair_rate
+
+
+class Field(NamedTuple):
+    """A `Model` of single rates, in a form that hashes. The rates are held as a `Point`'s are."""
+
+    sizes: tuple[int, ...]
+    shares: tuple[float, ...]  # as they were given, and not as some `m` rounds them
+    members: tuple[int, ...]
+    w: Any
+    b: Any
+    gamma: Any
+    importation: float = 0.0
+    exponent: float | None = None
+
+    @classmethod
+    def of(cls, model: Model) -> "Field":
+        rest = model.importation or 0.0, model.exponent or None
+        if not model.members:
+            shares = model.sizes or {model.n or 0: 1.0}
+            rates = model.w, model.b, model.gamma
+            return cls(tuple(shares), tuple(shares.values()), (), *rates, *rest)
+        members, n = model.members, sum(model.members.values())
+
+        def by_type(rate: Any) -> tuple[Any, ...]:
+            return tuple(rate[name] if isinstance(rate, Mapping) else rate for name in members)
+
+        w = tuple(tuple(pair_rate(x, n, rest[1]) for x in by_type(row)) for row in by_type(model.w))
+        if isinstance(model.b, Mapping):
+            b = tuple(map(by_type, by_type(model.b)))
+        else:
+            b = by_type(tuple(model.b * count / n for count in members.values()))
+        return cls((n,), (1.0,), tuple(members.values()), w, b, by_type(model.gamma), rest[0])
+
+    def model(self) -> Model:
+        rates = {"w": self.w, "b": self.b, "gamma": self.gamma}
+        rates["importation"] = self.importation or None
+        if self.members:
+            members = {str(index): count for index, count in enumerate(self.members)}
+            rates["gamma"] = dict(zip(members, self.gamma, strict=True))
+            return Model(members=members, **rates)
+        if len(self.sizes) > 1:
+            shares = dict(zip(self.sizes, self.shares, strict=True))
+            return Model(sizes=shares, exponent=self.exponent, **rates)
+        (n,) = self.sizes
+        return Model(n, **rates | {"w": pair_rate(self.w, n, self.exponent)})
+
+    def point(self, layout: Layout) -> Point:
+        if self.members:
+            households = Households(self.sizes, (layout.m,), self.members)
+        else:
+            shares = dict(zip(self.sizes, self.shares, strict=True))
+            households = Households.from_shares(shares, layout.m)
+        w, exponent = self.w, self.exponent
+        if len(households.sizes) == 1:
+            w, exponent = pair_rate(w, households.largest, exponent), None
+        return Point(households, layout, w, self.b, self.gamma, self.importation, exponent)

@@ -1,0 +1,47 @@
+"""The reasons not to take a run with interventions or importation at face value."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from hhjax.archive.summary import sweep_dims
+from hhjax.ensemble.prediction import TRAJECTORY_STATES
+from hhjax.model.point import Point
+from hhjax.model.programme import Factors
+from hhjax.studies.cautions import at_points, ensemble_cautions
+
+
+def _is_moved(point: Point, burn_in: float) -> bool:
+    """Whether the programme treats, or holds a rate off its own value, from `burn_in` on."""
+    before = [change.factors for change in point.programme if change.time <= burn_in]
+    return (bool(before) and before[-1] != Factors()) or any(
+        change.time >= burn_in and (change.treat or change.factors != Factors())
+        for change in point.programme
+    )
+
+
+def driven_cautions(
+    dataset: xr.Dataset, points: Sequence[Point], burn_in: float, replicas: int
+) -> list[str]:
+    """In place of `ensemble_cautions`, whose remedies suit only a level that is left alone."""
+    moved = [_is_moved(point, burn_in) for point in points]
+    is_moved = dataset.f.transpose(*sweep_dims(dataset.f)).copy(
+        data=np.reshape(moved, dataset.f.shape)
+    )
+    calm = dataset.assign({name: dataset[name].where(~is_moved, 0) for name in ("f", "f_drift")})
+    if "final_survival" in dataset:
+        calm["final_survival"] = dataset.final_survival.where(~is_moved).fillna(1)
+    return [
+        *at_points(
+            is_moved,
+            "The interventions act after burn_in, so f and the sigmas are no steady state, and "
+            "f_scf is the level without them. Use f_mean, f_final and f_trajectory.",
+        ),
+        *ensemble_cautions(calm, replicas),
+        *at_points(
+            dataset.f_trajectory.isnull().any("time"),
+            f"The SCF's f_trajectory is NaN: the sizes sum to over {TRAJECTORY_STATES}, or its "
+            "solver failed. The simulation is not affected.",
+        ),
+    ]
