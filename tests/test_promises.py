@@ -43,7 +43,7 @@ FLAGS = {
     "plot": "-o --output --force",
     "scf": "-n -w -b --gamma",
     "fit": "-o --output --gamma --sensitivity --specificity --column --fixed --free --group-by "
-    "--size --date-order --force",
+    "--size --date-order --force --shared --code --visit --skip-incomplete --sheet --encoding",
     "submit": "-o --output --set --wait --dry-run --force",
     "status": "",
     "merge": "--force",
@@ -58,7 +58,8 @@ KEYS = {
     "simulation": "method tau replicas t_max sample_every times burn_in seed "
     "quasi_stationary record",
     "critical": "precision exponents",
-    "fit": "data columns fixed free group_by sensitivity specificity size date_order",
+    "fit": "data columns fixed free group_by sensitivity specificity size date_order "
+    "shared codes visits skip_incomplete sheet encoding",
     "cluster": "jobs partition account time cpus gpus memory setup options",
 }
 

@@ -27,14 +27,34 @@ def _pairs(flag: str, example: str, assignments: Iterable[str]) -> dict[str, str
     return pairs
 
 
+def _columns(assignments: Iterable[str]) -> dict[str, str | list[str]]:
+    return {
+        role: [part.strip() for part in header.split(",")]
+        if role in ("household", "person")
+        else header
+        for role, header in _pairs("--column", "household=hid", assignments).items()
+    }
+
+
+def _codes(assignments: Iterable[str]) -> dict[str, list[str]]:
+    codes: dict[str, list[str]] = {}
+    for assignment in assignments:
+        for meaning, code in _pairs("--code", "positive=1", [assignment]).items():
+            codes.setdefault(meaning, []).append(code)
+    return codes
+
+
 def fit(
-    data: Annotated[Path, typer.Argument(metavar="DATA", help="A CSV, TSV or xlsx file.")],
+    data: Annotated[Path, typer.Argument(metavar="DATA", help="A CSV, xlsx, Stata or R file.")],
     output: Output = None,
     gamma: Annotated[str | None, _option("RATE", "The recovery rate, if it is known.")] = None,
     sensitivity: Annotated[str | None, _option("CHANCE", "Of the test; 1 by default.")] = None,
     specificity: Annotated[str | None, _option("CHANCE", "Of the test; 1 by default.")] = None,
     column: Annotated[
-        list[str] | None, _option("ROLE=HEADER", "A column under another header. Repeatable.")
+        list[str] | None,
+        _option(
+            "ROLE=HEADER", "A column under another header; or household=village,hh. Repeatable."
+        ),
     ] = None,
     fixed: Annotated[
         list[str] | None, _option("NAME=VALUE", "Hold a parameter. Repeatable.")
@@ -52,13 +72,31 @@ def fit(
     date_order: Annotated[
         str | None, _option("day_first|month_first", "How to read a date such as 11/04/2018.")
     ] = None,
+    code: Annotated[
+        list[str] | None,
+        _option("MEANING=CODE", "A code for positive, negative or missing. Repeatable."),
+    ] = None,
+    visit: Annotated[
+        list[str] | None, _option("HEADER=TIME", "A column of one visit's results. Repeatable.")
+    ] = None,
+    skip_incomplete: Annotated[
+        bool,
+        typer.Option("--skip-incomplete", help="Leave out rows with no household, person or time."),
+    ] = False,
+    sheet: Annotated[str | None, _option("NAME", "A sheet, or a table in an R file.")] = None,
+    encoding: Annotated[str | None, _option("NAME", "The file's encoding, such as gbk.")] = None,
     force: Force = False,
 ) -> None:
     """Fit the rates to a survey, to people's test results, or to prevalence over time."""
     held = [*([] if gamma is None else [f"gamma={gamma}"]), *(fixed or ())]
     section = {
         "data": str(data),
-        "columns": _pairs("--column", "household=hid", column or ()),
+        "columns": _columns(column or ()),
+        "codes": _codes(code or ()),
+        "visits": _pairs("--visit", "m1=31", visit or ()),
+        "skip_incomplete": skip_incomplete or None,
+        "sheet": sheet,
+        "encoding": encoding,
         "fixed": _pairs("--fixed", "w=0.1", held),
         "free": free,
         "group_by": group_by,

@@ -1,6 +1,11 @@
 """The `fit:` section of a config."""
 
+import datetime
+import math
 import re
+from collections.abc import Mapping
+from contextlib import suppress
+from numbers import Real
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
@@ -13,8 +18,11 @@ Column = Literal[
     "size", "infected", "households", "tested", "household", "person", "result", "time", "positive"
 ]
 Parameter = Literal["w", "b", "gamma", "exponent", "f0"]
+Meaning = Literal["positive", "negative", "missing"]
 _Number = Annotated[float, Field(allow_inf_nan=False)]
 _Header = Annotated[str, Field(min_length=1, max_length=200)]
+_Headers = Annotated[list[_Header], Field(min_length=1, max_length=10)]
+_Codes = Annotated[list[Annotated[str, Field(max_length=200)]], Field(min_length=1, max_length=100)]
 
 _TINY = 1 / limits.RATE
 _RANGES = {
@@ -26,15 +34,43 @@ _RANGES = {
 }
 
 
+def _text(value: Any) -> str:
+    """A header, a code or a time, which YAML may have taken for a number or a date."""
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    if not isinstance(value, str | Real | datetime.date):
+        raise ValueError(f"give text or a number, not {type(value).__name__}. Put text in quotes")
+    return str(value)
+
+
+def _texts(values: Any) -> list[str]:
+    return [_text(value) for value in (values if isinstance(values, list | tuple) else [values])]
+
+
 class FitSection(BaseModel):
     """What to fit, and what is known already."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    data: str | None = Field(None, description="The data file: CSV, TSV or xlsx.")
-    columns: dict[Column, _Header] = Field(
-        default_factory=dict, description="The file's header for each column that it renames."
+    data: str | None = Field(None, description="The data file: CSV, TSV, xlsx, Stata or R.")
+    columns: dict[Column, _Header | _Headers] = Field(
+        default_factory=dict,
+        description="The file's header for each column that it renames. "
+        "A list of headers together names a household or a person.",
     )
+    codes: dict[Meaning, _Codes] = Field(
+        default_factory=dict, description="The file's own positive, negative and missing results."
+    )
+    visits: dict[_Header, _Number | _Header] = Field(
+        default_factory=dict,
+        max_length=1000,
+        description="The time of each column of results: a number, a date or a column of them.",
+    )
+    skip_incomplete: bool | None = Field(
+        None, description="Leave out rows that lack a household, a person or a time."
+    )
+    sheet: _Header | None = Field(None, description="A workbook's sheet, or a table in an R file.")
+    encoding: _Header | None = Field(None, description="The file's encoding, such as gbk.")
     fixed: dict[Parameter, _Number] = Field(
         default_factory=dict, description="Parameters to hold at these values."
     )
@@ -81,6 +117,65 @@ class FitSection(BaseModel):
         if any(isinstance(one, bool) for one in values):
             raise ValueError("give a number, not true or false")
         return value
+
+    @field_validator("columns", mode="before")
+    @classmethod
+    def _lists_are_for_names(cls, columns: Any) -> Any:
+        if not isinstance(columns, Mapping):
+            return columns
+        checked = {}
+        for role, given in columns.items():
+            headers = _texts(given)
+            if not 1 <= len(headers) <= 10 or not all(0 < len(name) <= 200 for name in headers):
+                raise ValueError(f"give {role} 1 to 10 headers, each of 1 to 200 characters")
+            if len(headers) > 1 and role not in ("household", "person"):
+                raise ValueError(f"only household and person take a list. Give {role} one header")
+            checked[role] = headers if len(headers) > 1 else headers[0]
+        return checked
+
+    @field_validator("codes", mode="before")
+    @classmethod
+    def _codes_are_text(cls, codes: Any) -> Any:
+        if not isinstance(codes, Mapping):
+            return codes
+        for name in codes:
+            if name not in get_args(Meaning):
+                raise ValueError(f"'{name}' is unknown. {suggest(str(name), get_args(Meaning))}")
+        return {name: texts for name, given in codes.items() if (texts := _texts(given))}
+
+    @field_validator("visits", mode="before")
+    @classmethod
+    def _each_visit_has_its_time(cls, visits: Any) -> Any:
+        if not isinstance(visits, Mapping):
+            return visits
+        times: dict[str, float | str] = {}
+        for name, given in visits.items():
+            time: float | str = _text(given)
+            with suppress(ValueError):
+                time = float(time)
+            is_sound = 0 < len(time) <= 200 if isinstance(time, str) else math.isfinite(time)
+            if not is_sound or isinstance(given, bool) or time == "TIME":
+                raise ValueError(f"give {name} its time: a number, a date or a column of them")
+            if time in times.values():
+                raise ValueError(f"{name} has the time of another visit. Give each its own")
+            times[_text(name)] = time
+        return times
+
+    @field_validator("sheet", mode="before")
+    @classmethod
+    def _a_name_may_be_a_number(cls, sheet: Any) -> Any:
+        return None if sheet is None else _text(sheet)
+
+    @field_validator("encoding")
+    @classmethod
+    def _python_knows_it(cls, encoding: str | None) -> str | None:
+        try:
+            "a".encode(encoding or "utf-8")
+        except (LookupError, ValueError):
+            raise ValueError(
+                f"'{encoding}' is not an encoding of text. Give one such as utf-8, gbk or cp1251"
+            ) from None
+        return encoding
 
     @field_validator("date_order", mode="before")
     @classmethod

@@ -26,7 +26,7 @@ class Caps(NamedTuple):
     rows: int
     cells: int
     remedy: str
-    other_encoding: str = ""
+    takes_encoding: bool = False
 
     def check(self, rows: int, columns: int) -> None:
         for count, limit, what in (
@@ -41,10 +41,6 @@ class Caps(NamedTuple):
 
 
 FIT = Caps(
-    FILE_BYTES,
-    ROWS,
-    CELLS,
-    "Remove what the fit does not use, or give a frequency table.",
-    "If it is in another encoding, name that, as in `--encoding gbk`.",
+    FILE_BYTES, ROWS, CELLS, "Remove what the fit does not use, or give a frequency table.", True
 )
 NETWORK = Caps(1_000_000_000, LINKS, 10 * LINKS, "Give each link once, and remove other columns.")

@@ -1,17 +1,22 @@
 """Columns of counts, results and labels."""
 
 import re
+import string
 from collections.abc import Callable, Iterable
 
+import numpy as np
+
 from hhjax.fitting.data import MISSING
-from hhjax.tables.column import shown
+from hhjax.tables.column import Column, shown
+from hhjax.tables.flags import flags
 from hhjax.tables.table import Table
 
-_BLANKS = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>"}
-_RESULTS = {
-    **dict.fromkeys(("1", "pos", "positive", "+", "yes", "y", "true"), 1),
-    **dict.fromkeys(("0", "neg", "negative", "-", "no", "n", "false"), 0),
+_BLANKS = {
+    *("", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>", "."),
+    *(f".{letter}" for letter in string.ascii_lowercase),  # Stata's kinds of missing value
 }
+_SPREADSHEET_ERRORS = {"#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!"}
+_MARKUP = re.compile(r"\x1b\[[\d;]*m|</?\w+>|&\w+;")
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,3})?", re.ASCII | re.IGNORECASE)
 THOUSANDS_OR_DECIMAL = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ ,.'\u2019])\d{3}(\1\d{3})*(?!\1)([.,]\d+)?", re.ASCII)
@@ -21,6 +26,10 @@ def is_blank(cell: str) -> bool:
     return cell.casefold() in _BLANKS
 
 
+def is_no_name(cell: str) -> bool:
+    return cell.casefold() in _BLANKS or cell in _SPREADSHEET_ERRORS
+
+
 def to_number(cell: str) -> float | None:
     """The cell's number, if it is one. A lone point or comma is the decimal mark."""
     if len(cell) > 50:
@@ -28,6 +37,15 @@ def to_number(cell: str) -> float | None:
     if not NUMBER.fullmatch(cell) and (grouped := _GROUPED.fullmatch(cell)):
         cell = cell.replace(grouped[1], "")
     return float(cell.replace(",", ".")) if NUMBER.fullmatch(cell) else None
+
+
+def numbers(column: Column) -> np.ndarray:
+    """Each row's number, or NaN. Only for telling what a column is like, as it refuses nothing."""
+    texts = (
+        re.sub(r"^([1-9]\d{0,2}),(\d{3})$", r"\1\2", t) if "," in t else t for t in column.texts
+    )
+    values = np.array([to_number(text) for text in texts], float)
+    return np.where(abs(values) < 1e15, values, np.nan)[column.codes]
 
 
 def decimal_reader(table: Table, role: str) -> Callable[[str], float | None]:
@@ -61,31 +79,18 @@ def counts(table: Table, role: str, low: int, high: int, optional: bool = False)
             cell = cell.replace(",", "")
         number = to_number(cell)
         if number is None or not low <= number <= high or not number.is_integer():
-            raise ValueError(
-                f"not a whole number from {low} to {high:,}. Correct it, or delete the row."
-            )
+            problem = f"not a whole number from {low} to {high:,}. Correct it"
+            if table.kind != "network" and (number is None or not 0 <= number <= high):
+                code = flags("code", f"missing={cell}")
+                raise ValueError(f"{problem}, or give {code} if it marks a missing value.")
+            raise ValueError(f"{problem}, or delete the row.")
         return int(number)
 
     return table.parse(role, parse)
 
 
-def results(table: Table) -> list[int]:
-    def parse(cell: str) -> int:
-        if is_blank(cell):
-            return MISSING
-        result = _RESULTS.get(cell.casefold().removeprefix("'"), to_number(cell))
-        if result not in (0, 1) or THOUSANDS_OR_DECIMAL.fullmatch(cell):
-            raise ValueError(
-                "not a known result. Write 1/0, pos/neg, positive/negative, +/-, yes/no or "
-                "true/false, and leave a missing result empty or NA."
-            )
-        return int(result)
-
-    return table.parse("result", parse)
-
-
 def check_names(table: Table, role: str) -> None:
-    for blank in filter(is_blank, table.cells[role].texts):
+    for blank in filter(is_no_name, table.cells[role].texts):
         raise table.refusal(
             role, blank, "which marks a missing value. Every row needs a name there."
         )
@@ -93,6 +98,8 @@ def check_names(table: Table, role: str) -> None:
 
 def gist(name: str) -> str:
     """What is left of a name after a spreadsheet or another typist has been at it."""
+    if not name.isalnum():
+        name = _MARKUP.sub("", name).strip("*_`'\" ").rstrip(".,")
     return name.casefold().lstrip("0").removesuffix(".0")
 
 
@@ -106,14 +113,30 @@ def spelt_twice(names: Iterable[str]) -> tuple[str, str] | None:
     return None
 
 
-def labels(table: Table, role: str, warn: Callable[[str], None]) -> list[str]:
-    """Names, kept as typed. A warning tells of two that may be one name typed in two ways."""
-    check_names(table, role)
-    column = table.cells[role]
-    if pair := spelt_twice(column.texts):
-        warn(
-            f"{shown(table.headers[role])} holds both {shown(pair[0])} and {shown(pair[1])} (row "
-            f"{table.numbers[column.first_row(pair[1])]}), which count as different. "
+def name_warnings(table: Table, key: str) -> list[str]:
+    """Names are kept as typed, so these tell of the ones that seem mistyped."""
+    column, header = table.cells[key], shown(table.headers[key])
+    names = [name for name in column.texts if not is_no_name(name)]
+    warnings = garbled(table, names)
+    words = [name for name in names if not name[0].isdigit()]
+    if pair := spelt_twice(names):
+        warnings.append(
+            f"{header} holds both {shown(pair[0])} and {shown(pair[1])} "
+            f"({table.listed([column.first_row(pair[1])])}), which count as different. "
             "If they are the same, spell them alike."
         )
-    return table.parse(role, str)
+    elif len(words) == 1 and len(column.codes) >= 20:
+        rows = column.where(words[0].__eq__)
+        if rows.sum() == 1:
+            warnings.append(
+                f"{header} holds numbers but for {shown(words[0])} ({table.listed(rows)}), which "
+                "counts as one more name. Correct it if it is a slip, or delete a row of totals."
+            )
+    return warnings
+
+
+def garbled(table: Table, names: list[str]) -> list[str]:
+    for name in names if table.encoding_advice else ():
+        if re.search(r"[^\0-~]{3}", name):
+            return [f"The name {shown(name)} was read as Windows-1252. {table.encoding_advice}"]
+    return []

@@ -90,3 +90,15 @@ def combined(*codes: np.ndarray) -> np.ndarray:
 def first_rows(codes: np.ndarray) -> np.ndarray:
     """Where each of the codes 0, 1, ... first appears."""
     return np.unique(codes, return_index=True)[1]
+
+
+def distinct_in(groups: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """How many distinct codes each of the groups 0, 1, ... has."""
+    return np.bincount(groups[first_rows(combined(groups, codes))])
+
+
+def stacked(columns: Sequence[Column]) -> Column:
+    """The columns end to end."""
+    starts = np.cumsum([0, *(len(column.texts) for column in columns)])
+    codes = [column.codes + start for column, start in zip(columns, starts, strict=False)]
+    return merged([text for column in columns for text in column.texts], np.concatenate(codes))

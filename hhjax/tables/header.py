@@ -1,6 +1,6 @@
 """Finding the header among the rows of some source."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from hhjax.tables.formats import Source
 
 
 def fold(header: str) -> str:
-    return trim(header).lstrip("# ").casefold()
+    return trim(header).lstrip("# ").casefold().replace(", ", ",")
 
 
 class Header(NamedTuple):
@@ -27,6 +27,9 @@ class Header(NamedTuple):
     def filled(self) -> list[str]:
         return list(filter(None, map(trim, self.cells)))
 
+    def below(self) -> Iterator[Sequence[str]]:
+        return (row for _, row in islice(self.source.rows(), self.position + 1, None))
+
 
 class Search(NamedTuple):
     """`found` has a header for each source that has one. Failing any, `nearest` is likeliest."""
@@ -37,7 +40,8 @@ class Search(NamedTuple):
 
 def search(sources: list[Source], suits: Callable[[list[str]], bool], known: set[str]) -> Search:
     """The rows whose folded cells suit. Those that are `known` mark a row as a likely header."""
-    found, others, failures = [], [], []
+    found: list[Header] = []
+    others, failures = [], []
     for source in sources:
         if found and source.delimiter:
             break
@@ -56,9 +60,9 @@ def search(sources: list[Source], suits: Callable[[list[str]], bool], known: set
     if failures and not found:
         raise failures[0]
 
-    def likeness(header: Header) -> tuple[bool, int, int]:
+    def likeness(header: Header) -> tuple[bool, int]:
         folded = set(header.folded) - {""}
         words = sum(not cell[0].isdigit() for cell in folded)
-        return header.source.delimiter != " " and words > 1, len(folded & known), words
+        return header.source.delimiter != " " and words > 1, len(folded & known) + words
 
     return Search(found, max(others, key=likeness, default=None))

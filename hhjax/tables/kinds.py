@@ -11,7 +11,9 @@ from hhjax.fitting import LARGEST_HOUSEHOLD
 from hhjax.fitting.data import MISSING, Household, People, Series, Survey, tabulate
 from hhjax.tables import caps
 from hhjax.tables.column import shown
+from hhjax.tables.flags import flags
 from hhjax.tables.table import Table
+from hhjax.tables.vocabulary import hints_at
 
 _NO_RESULTS = "no row holds a result, so there is nothing to fit."
 
@@ -28,11 +30,6 @@ class Rows(NamedTuple):
         column = self.columns[role]
         return [column[row] for row in self.positions]
 
-    def listed(self, rows: list[int]) -> str:
-        numbers = ", ".join(str(self.table.numbers[row]) for row in rows[:5])
-        more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
-        return f"row{'s' * (len(rows) > 1)} {numbers}{more}"
-
 
 def survey(rows: Rows) -> Survey:
     tested = "tested" if "tested" in rows.columns else "size"
@@ -48,8 +45,8 @@ def survey(rows: Rows) -> Survey:
         repeats = [row for row, c in zip(rows.positions, cells, strict=True) if first[c] != row]
         if repeats:
             rows.warn(
-                f"The size and counts of an earlier row come again in {rows.listed(repeats)}. "
-                "Their households are added up."
+                "The size and counts of an earlier row come again in "
+                f"{rows.table.listed(repeats)}. Their households are added up."
             )
     data = tabulate((*cell, weight) for cell, weight in zip(cells, weights, strict=True))
     if not data.tested.any():
@@ -60,15 +57,16 @@ def survey(rows: Rows) -> Survey:
 def series(rows: Rows) -> Series:
     _at_most(rows, "positive", "tested")
     size = _one_size(rows, rows.positions, "A series has one household size")
+    if size == MISSING:
+        raise rows.table.error(rows.positions[0], "the household size is missing. Fill it in.")
     seen: dict[float, int] = {}
     for row, time in zip(rows.positions, rows.values("time"), strict=True):
-        if time is None:
-            raise rows.table.error(row, "the time is missing. Fill it in, or delete the row.")
         if seen.setdefault(time, row) != row:
+            apart = flags("group-by", _parting(rows, seen[time], row, "site"))
             raise rows.table.error(
                 row,
-                f"its time is also that of {rows.listed([seen[time]])}. Add separate samples up "
-                "in one row, or fit them apart with `--group-by COLUMN`.",
+                f"its time is also that of {rows.table.listed([seen[time]])}. Add separate samples "
+                f"up in one row, or fit them apart with {apart}.",
             )
     order = np.argsort(rows.values("time"))
     time, tested, positive = (np.array(rows.values(r)) for r in ("time", "tested", "positive"))
@@ -89,8 +87,11 @@ def people(rows: Rows) -> People:
     if repeats:
         advice = "" if "time" in rows.columns else " If they are later visits, add a time column."
         rows.warn(
-            f"Exact repeats of an earlier test count once: {rows.listed(sorted(repeats))}.{advice}"
+            f"Exact repeats of an earlier test count once: "
+            f"{rows.table.listed(sorted(repeats))}.{advice}"
         )
+    if "size" in rows.columns:
+        _warn_of_sizes(rows, households, members)
     untested = [
         members[household.name][0] for household in households if not household.results.size
     ]
@@ -99,25 +100,38 @@ def people(rows: Rows) -> People:
     if untested:
         rows.warn(
             "A household with no result counts only in the mix of sizes: see "
-            f"{rows.listed(sorted(untested))}. Delete any row of totals."
+            f"{rows.table.listed(sorted(untested))}. Delete any row of totals."
         )
     return People(households)
+
+
+def _warn_of_sizes(
+    rows: Rows, households: tuple[Household, ...], members: dict[str, list[int]]
+) -> None:
+    size = rows.columns["size"]
+    stated = [(max(size[row] for row in members[h.name]), h) for h in households]
+    below = [h for given, h in stated if MISSING < given < h.size]
+    absent = [h for given, h in stated if given == MISSING]
+    for some, problem in ((below, "is below the number of people listed"), (absent, "is missing")):
+        if some:
+            where = rows.table.listed(sorted(members[h.name][0] for h in some))
+            rows.warn(
+                f"In {len(some):,} household{'s' * (len(some) > 1)} the size {problem}, so the "
+                f"number listed is used: see {where}."
+            )
 
 
 def _household(rows: Rows, name: str, own: list[int], repeats: list[int]) -> Household:
     persons = sorted({rows.columns["person"][row] for row in own})
     size = len(persons)
-    if "size" in rows.columns:
-        size = _one_size(rows, own, f"Household {shown(name)} needs one size")
-    if len(persons) > min(size, LARGEST_HOUSEHOLD):
-        bound = (
-            f"its size is {size}" if size < len(persons) else f"{LARGEST_HOUSEHOLD} is the limit"
-        )
+    if size > LARGEST_HOUSEHOLD:
         raise rows.table.error(
             own[0],
-            f"household {shown(name)} lists {len(persons)} people, but {bound}. "
-            "Check the size, and that no other household has this name.",
+            f"household {shown(name)} lists {size} people, but {LARGEST_HOUSEHOLD} is the limit. "
+            "Check that no other household has this name.",
         )
+    if "size" in rows.columns:
+        size = max(size, _one_size(rows, own, f"Household {shown(name)} needs one size"))
     tests = _tests(rows, own, repeats)
     visits = {time: visit for visit, time in enumerate(sorted({time for time, _ in tests}))}
     if len(visits) > caps.VISITS:
@@ -141,32 +155,37 @@ def _tests(rows: Rows, own: list[int], repeats: list[int]) -> dict[tuple[float, 
         if result[row] == MISSING:
             continue
         time = times[row] if times else 0.0
-        if time is None:
-            raise rows.table.error(row, "it has a result but no time. Fill the time in.")
         earlier = tests.setdefault((time, person[row]), row)
         if result[earlier] != result[row]:
-            remedy = "" if times else ", or name the column of times with `--column time=HEADER`"
+            choice = flags("column", f"time={_parting(rows, earlier, row, 'time')}")
+            remedy = "" if times else f", or name the column of times, perhaps {choice}"
             raise rows.table.error(
                 row,
-                f"its result contradicts {rows.listed([earlier])}, which is for the same person "
-                f"at the same time. Delete one of them{remedy}.",
+                f"its result contradicts {rows.table.listed([earlier])}, which is for the same "
+                f"person at the same time. Delete one of them{remedy}.",
             )
         if earlier != row:
             repeats.append(row)
     return tests
 
 
+def _parting(rows: Rows, one: int, other: int, what: str) -> str:
+    """The header of an unused column in which two rows differ, at best one that hints at `what`."""
+    headers = [h for h, column in rows.table.others() if column.cell(one) != column.cell(other)]
+    return max(headers, key=lambda header: hints_at(header, what), default="HEADER")
+
+
 def _one_size(rows: Rows, own: list[int], rule: str) -> int:
     size = rows.columns["size"]
     stated = [row for row in own if size[row] != MISSING]
     if not stated:
-        raise rows.table.error(own[0], f"the size is missing. {rule}: fill it in.")
+        return MISSING
     for row in stated:
         if size[row] != size[stated[0]]:
             raise rows.table.error(
                 row,
                 f"the size is {size[row]}, but it is {size[stated[0]]} in "
-                f"{rows.listed(stated[:1])}. {rule}: correct one of them.",
+                f"{rows.table.listed(stated[:1])}. {rule}: correct one of them.",
             )
     return size[stated[0]]
 

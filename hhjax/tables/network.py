@@ -14,8 +14,9 @@ from scipy import sparse
 from hhjax import limits
 from hhjax.errors import InputError, SettingError
 from hhjax.tables import caps, cells, formats, graphs, links
-from hhjax.tables.column import first_rows, merged, shown
+from hhjax.tables.column import first_rows, shown, stacked
 from hhjax.tables.header import fold, search
+from hhjax.tables.strays import without_strays
 from hhjax.tables.table import Table, collect
 from hhjax.text import printable
 
@@ -95,7 +96,10 @@ def _table(origin: Any, required: tuple[str, ...], optional: str, warn: Warn) ->
             f"No column is headed {optional!r}, and {', '.join(map(shown, unused[:5]))} "
             f"{'is' if len(unused) == 1 else 'are'} not used. Rename any that holds the {optional}."
         )
-    return collect("network", found[0], {role: role for role in roles}, unused=False)
+    table = collect("network", found[0], {role: role for role in roles}, unused=False)
+    for warning in cells.garbled(table, table.cells[required[0]].texts):
+        warn(warning)
+    return without_strays(table, warn)
 
 
 def _households(origin: Any, warn: Warn) -> tuple[list[str], np.ndarray | None]:
@@ -122,6 +126,8 @@ def _given(edges: Any, listed: list[str] | None, warn: Warn) -> links.Given:
     if sparse.issparse(edges):
         return graphs.from_matrix(edges, listed)
     if graphs.is_graph(edges):
+        if listed is None and any(size is not None for _, size in edges.nodes(data="size")):
+            warn("The nodes' `size` is not used. Give the sizes in a table of `households`.")
         return graphs.from_graph(edges)
     if not isinstance(edges, str | os.PathLike | pd.DataFrame):
         raise InputError(
@@ -131,9 +137,8 @@ def _given(edges: Any, listed: list[str] | None, warn: Warn) -> links.Given:
     table = _table(edges, ("source", "target"), "weight", warn)
     cells.check_names(table, "source")
     cells.check_names(table, "target")
-    source, target, numbers = table.cells["source"], table.cells["target"], table.numbers
-    both = np.concatenate([source.codes, target.codes + len(source.texts)])
-    names, ends = merged(source.texts + target.texts, both)
+    names, ends = stacked([table.cells["source"], table.cells["target"]])
+    numbers = table.numbers
     weight = _weights(table) if "weight" in table.cells else np.ones(len(numbers))
     ends = ends.astype(np.int32).reshape(2, -1)
     return links.Given(names, ends[0], ends[1], weight, lambda link: f"row {numbers[link]}")

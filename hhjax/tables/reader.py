@@ -1,37 +1,35 @@
 """From a file or a DataFrame to the data of each group."""
 
-import re
 from collections import defaultdict
 from collections.abc import Callable
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from hhjax import limits
 from hhjax.config.fit_section import FitSection
 from hhjax.errors import InputError, SettingError
 from hhjax.fitting import LARGEST_HOUSEHOLD
-from hhjax.fitting.data import Data
-from hhjax.tables import caps, cells, formats, kinds
+from hhjax.fitting.data import MISSING, Data
+from hhjax.tables import caps, cells, formats, kinds, results, shaping
 from hhjax.tables.column import shown
-from hhjax.tables.roles import GROUP, OPTIONAL, find_table
+from hhjax.tables.flags import flags
+from hhjax.tables.notices.lookalikes import check_one_visit, lookalikes
+from hhjax.tables.notices.sites import differing_sites
+from hhjax.tables.notices.splits import splitting
+from hhjax.tables.roles import find_table
+from hhjax.tables.strays import without_strays
 from hhjax.tables.table import Table
 from hhjax.tables.times import times
+from hhjax.tables.vocabulary import GROUP
 from hhjax.text import printable
 
 _BUILDERS: dict[str, Callable[[kinds.Rows], Data]] = {
     "survey": kinds.survey,
     "people": kinds.people,
     "series": kinds.series,
-}
-# An optional column under another header would be passed over, and the fit silently wrong.
-_LOOKALIKES = {
-    "households": (
-        r"\bcounts?\b|freq|weight|households|^n$|^num(ber)?$",
-        "each row is a household",
-    ),
-    "tested": (r"tested|sampled|swabbed", "every member was tested"),
-    "time": (r"time|date|\b(day|week|month|visit)s?\b", "all tests were on one day"),
-    "size": (r"size|members", "each household has only the people listed"),
 }
 
 
@@ -48,46 +46,79 @@ class Reading(NamedTuple):
 def read(section: FitSection, frame: Any = None) -> Reading:
     """The data that the section names, or those in the DataFrame. Raises InputError."""
     if frame is None and section.data is None:
-        raise SettingError("fit.data", "is missing. Give the path of a CSV, TSV or xlsx file.")
+        raise SettingError("fit.data", "is missing. Give the path of a CSV, xlsx, Stata or R file.")
+    if frame is not None and section.encoding:
+        raise SettingError("fit.encoding", "has no effect on a DataFrame. Remove it.")
+    advice: list[str] = []  # on what may be the true cause of a refusal
     try:
         if frame is None:
-            found = formats.from_file(Path(str(section.data)), caps.FIT)
+            found = formats.from_file(Path(str(section.data)), caps.FIT, section.encoding)
         else:
             found = [formats.Frame(frame, caps.FIT)]
-        return _interpret(find_table(found, section.columns, section.group_by), section)
+        table = find_table(found, section)
+        advice.append(table.encoding_advice)
+        return _interpret(table, section, advice)
     except SettingError:
         raise
     except InputError as error:
         origin = section.data if frame is None else "data"
-        raise InputError(printable(f"{origin}: {error}")) from None
+        message = " ".join([f"{origin}: {error}", *filter(None, advice)])
+        raise InputError(printable(message)) from None
 
 
-def _interpret(table: Table, section: FitSection) -> Reading:
-    warnings = _lookalike_warnings(table)
-    columns = _parse_columns(table, warnings.append) | _given_size(table, section.size)
+def _interpret(table: Table, section: FitSection, advice: list[str]) -> Reading:
+    warnings: list[str] = []
+    warn = warnings.append
+    codes = results.Codes(table, section.codes)
+    table = without_strays(table, warn, codes.meaning)
+    given = table = results.decoded(table, codes)
+    for key in table.keys("household") + table.keys("person") + table.keys(GROUP):
+        warnings += cells.name_warnings(table, key)
+    table = _shaped(table, section, warn)
+    splits = splitting(table, has_persons=bool(given.keys("person")))
+    columns = _parse_columns(table) | _given_size(table, section.size)
     are_dates = False
     if "time" in table.cells:
-        columns["time"], are_dates = times(table, section.date_order)
+        columns["time"], are_dates = times(table, section.date_order, warn)
     elif section.date_order:
         raise SettingError("fit.date_order", "has no effect on data without times. Remove it.")
+    advice += splits
     groups = {}
-    for name, positions in _group_rows(table, columns, warnings.append).items():
+    for name, positions in _group_rows(table, columns, warn).items():
         try:
-            rows = kinds.Rows(table, positions, columns, warnings.append)
-            groups[name] = _BUILDERS[table.kind](rows)
+            groups[name] = _BUILDERS[table.kind](kinds.Rows(table, positions, columns, warn))
         except InputError as error:
             raise InputError(f"in group {shown(name)}, {error}" if name else str(error)) from None
-    return Reading(table.kind, groups, are_dates, list(table.unused), warnings)
+    # A village that helps to name the households is still pooled with the others.
+    rows = np.searchsorted(given.origin, table.origin)
+    parts = [(given.headers[k], given.cells[k].take(rows)) for k in given.keys("household")]
+    sites = differing_sites(table, chain(table.others(), parts if len(parts) > 1 else ()))
+    warnings = [*splits, *lookalikes(table, list(section.visits)), *sites, *warnings]
+    return Reading(table.kind, groups, are_dates, list(table.unused), list(dict.fromkeys(warnings)))
 
 
-def _parse_columns(table: Table, warn: Callable[[str], None]) -> dict[str, list[Any]]:
+def _shaped(table: Table, section: FitSection, warn: Callable[[str], None]) -> Table:
+    table = shaping.with_joined_names(table)
+    lacks_persons = table.kind == "people" and "person" not in table.cells
+    is_long = "result" in table.cells
+    if lacks_persons:
+        table = shaping.with_a_person_a_row(table)
+    table = shaping.with_visits(table, section.visits)
+    table = shaping.complete(table, bool(section.skip_incomplete), warn)
+    if lacks_persons and is_long:
+        check_one_visit(table)
+    return table
+
+
+def _parse_columns(table: Table) -> dict[str, list[Any]]:
     def parse(role: str) -> list[Any]:
         if role in ("household", "person", GROUP):
-            return cells.labels(table, role, warn)
+            return table.parse(role, str)
         if role == "result":
-            return cells.results(table)
+            return table.parse(role, lambda cell: int(cell or MISSING))
         if role == "size":
-            return cells.counts(table, role, 1, LARGEST_HOUSEHOLD, table.kind != "survey")
+            least = 0 if table.kind == "people" else 1  # where it gives way to the number listed
+            return cells.counts(table, role, least, LARGEST_HOUSEHOLD, table.kind != "survey")
         in_one_household = table.kind == "survey" and role != "households"
         most = LARGEST_HOUSEHOLD if in_one_household else limits.HOUSEHOLDS
         return cells.counts(table, role, 0, most)
@@ -124,19 +155,10 @@ def _group_rows(
         )
     homes = columns.get("household")
     if homes and len(set(zip(homes, columns[GROUP], strict=True))) > len(set(homes)):
+        both = f"household={table.headers[GROUP]},{table.headers['household']}"
         warn(
             "Some households have rows in more than one group, and count as a separate household "
-            "in each. A group should hold whole households."
+            "in each. That is right if their names start again in each group, as "
+            f"{flags('column', both)} would say. If not, a group should hold whole households."
         )
     return groups
-
-
-def _lookalike_warnings(table: Table) -> list[str]:
-    absent = [role for role in OPTIONAL[table.kind] if role not in table.cells]
-    return [
-        f"The column {shown(header)} is not used, so the fit assumes that {_LOOKALIKES[role][1]}. "
-        f"If it holds `{role}`, say so with `--column {role}=HEADER` or under `columns:`."
-        for role in (absent if table.kind != "series" else ())
-        for header in table.unused
-        if re.search(_LOOKALIKES[role][0], header.casefold().replace("_", " "))
-    ]

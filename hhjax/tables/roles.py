@@ -1,93 +1,164 @@
-"""Which kind of data a header shows, and which column plays which role in a fit."""
+"""Which sheet and which kind of data a fit has, and which column plays which role."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from itertools import islice
 
+from hhjax.config.fit_section import FitSection
 from hhjax.errors import InputError, SettingError, suggest
+from hhjax.tables import guesses
+from hhjax.tables.cells import to_number
 from hhjax.tables.column import shown, trim
+from hhjax.tables.flags import flags
 from hhjax.tables.formats import Source
 from hhjax.tables.header import Header, fold, search
 from hhjax.tables.table import Table, collect
+from hhjax.tables.vocabulary import GROUP, OPTIONAL, REQUIRED, ROLES, part
 from hhjax.text import printable
 
-GROUP = "group"
-REQUIRED = {
-    "survey": ("size", "infected"),
-    "people": ("household", "person", "result"),
-    "series": ("time", "tested", "positive"),
-}
-OPTIONAL = {"survey": ("households", "tested"), "people": ("time", "size"), "series": ("size",)}
-_KINDS = "; ".join(f"{kind}: {', '.join(roles)}" for kind, roles in REQUIRED.items())
-_HOW_TO_MAP = "Name another header with `--column ROLE=HEADER`, or under `columns:` in a config."
 
-
-def find_table(sources: list[Source], columns: Mapping[Any, str], group_by: str | None) -> Table:
-    names = _names(columns)
-    header = _find_header(sources, names)
-    folded = [fold(cell) for cell in header.cells]
-    kind = _choose_kind(folded, names, columns)
+def find_table(sources: list[Source], section: FitSection) -> Table:
+    """A role with several columns has them as `part(role, 0)`, `part(role, 1)`, ..."""
+    header = _find_header(_chosen(sources, section.sheet), section)
+    folded = header.folded
+    kind = _choose_kind(folded, section)
+    names = _names(folded, section)
     roles = REQUIRED[kind] + OPTIONAL[kind]
-    for role, name in columns.items():
+    for role in map(str, section.columns):
         if role not in roles:
             raise SettingError(
                 f"fit.columns.{role}",
                 f"has no effect on {kind} data, whose columns are {', '.join(roles)}. Remove it.",
             )
-        _require(name, header.cells, f"fit.columns.{role}")
-    wanted = {role: head for role in roles if (head := names[role]) is not None and head in folded}
-    if group_by is not None:
-        _require(group_by, header.cells, "fit.group_by")
-        wanted[GROUP] = fold(group_by)
+        for name in names[role]:
+            _require(name, header, f"fit.columns.{role}")
+    wanted: dict[str, str] = {}
+    for role in roles:
+        if _has(role, names, folded) and len(names[role]) == 1:
+            wanted[role] = names[role][0]
+        elif _has(role, names, folded):
+            wanted |= {part(role, index): name for index, name in enumerate(names[role])}
+    if _is_wide(folded, section):
+        wanted = {role: name for role, name in wanted.items() if role not in ("result", "time")}
+        wanted |= _visit_columns(header, section)
+    if section.group_by is not None:
+        _require(section.group_by, header, "fit.group_by")
+        wanted[GROUP] = fold(section.group_by)
     return collect(kind, header, wanted)
 
 
-def _names(columns: Mapping[str, str]) -> dict[str, str | None]:
-    """The header to look for in each role. One that is mapped to a role has no other."""
-    mapped = {role: fold(name) for role, name in columns.items()}
-    roles = {role for kind in REQUIRED for role in REQUIRED[kind] + OPTIONAL[kind]}
-    return {role: None if role in mapped.values() else role for role in roles} | mapped
+def _chosen(sources: list[Source], sheet: str | None) -> list[Source]:
+    if sheet is None:
+        return sources
+    sheets = [source.sheet for source in sources if source.sheet is not None]
+    if not sheets:
+        raise SettingError("fit.sheet", "has no effect, as the data are one table. Remove it.")
+    chosen = [source for source in sources if source.sheet == sheet] or [
+        source for source in sources if fold(source.sheet or "") == fold(sheet)
+    ]
+    if not chosen:
+        raise SettingError(
+            "fit.sheet", printable(f"the file has no {shown(sheet)}. {suggest(sheet, sheets)}")
+        )
+    return chosen
 
 
-def _kinds(folded: list[str], names: Mapping[str, str | None]) -> list[str]:
-    return [kind for kind, roles in REQUIRED.items() if all(names[r] in folded for r in roles)]
+def _names(folded: Sequence[str], section: FitSection) -> dict[str, list[str]]:
+    """The headers to look for in each role. One that is mapped to a role has no other."""
+    mapped = {}
+    for role, given in section.columns.items():
+        parts = [fold(name) for name in ([given] if isinstance(given, str) else given)]
+        whole = fold(",".join(parts))  # a header may hold a comma itself
+        if whole not in folded and len(parts) == 1 and role in ("household", "person"):
+            parts = whole.split(",")
+        mapped[str(role)] = [whole] if whole in folded else parts
+    taken = {name for names in mapped.values() for name in names}
+    return {role: [] if role in taken else [role] for role in ROLES} | mapped
 
 
-def _find_header(sources: list[Source], names: Mapping[str, str | None]) -> Header:
-    known = set(filter(None, names.values()))
-    found, nearest = search(sources, lambda folded: bool(_kinds(folded, names)), known)
+def _has(role: str, names: dict[str, list[str]], folded: Sequence[str]) -> bool:
+    return bool(names[role]) and all(name in folded for name in names[role])
+
+
+def _is_wide(folded: Sequence[str], section: FitSection) -> bool:
+    return any(fold(name) in folded for name in section.visits)
+
+
+def _kinds(folded: Sequence[str], section: FitSection) -> list[str]:
+    names = _names(folded, section)
+    if _is_wide(folded, section):
+        return ["people"] if _has("household", names, folded) else []
+    kinds = [k for k, roles in REQUIRED.items() if all(_has(r, names, folded) for r in roles)]
+    kinds = [k for k in kinds if set(section.columns) <= {*REQUIRED[k], *OPTIONAL[k]}] or kinds
+    if len(kinds) > 1 and not _has("person", names, folded):
+        return [kind for kind in kinds if kind != "people"]
+    return kinds
+
+
+def _find_header(sources: list[Source], section: FitSection) -> Header:
+    known = {name for names in _names((), section).values() for name in names}
+    known |= set(map(fold, section.visits))
+    found, nearest = search(sources, lambda folded: bool(_kinds(folded, section)), known)
     if len(found) > 1:
-        sheets = " and ".join(shown(header.source.sheet or "") for header in found[:2])
-        raise InputError(f"the sheets {sheets} both hold data. Save the one to fit on its own.")
+        found = list(filter(_holds_data, found)) or found
+    if len(found) > 1:
+        sheets = [header.source.sheet or "" for header in found]
+        raise InputError(
+            f"{shown(sheets[0])} and {shown(sheets[1])} both hold data. Choose with "
+            f"{' or '.join(flags('sheet', sheet) for sheet in sheets[:10])} (`sheet` in a config)."
+        )
     if found:
         return found[0]
-    raise _no_header(nearest.filled if nearest else [], names)
+    if nearest is None:
+        raise guesses.no_table()
+    names = _names(nearest.folded, section)
+    for role in section.columns:
+        for name in names[role]:
+            _require(name, nearest, f"fit.columns.{role}")
+    present = {role: names[role] for role in ROLES if _has(role, names, nearest.folded)}
+    if section.visits and "result" not in present:
+        _visit_columns(nearest, section)
+        present["result"] = list(map(fold, section.visits))
+    raise guesses.no_kind(nearest, present)
 
 
-def _no_header(best: list[str], names: Mapping[str, str | None]) -> InputError:
-    if not best:
-        return InputError(f"there is no table. It needs one of these sets of columns ({_KINDS}).")
-    folded = set(map(fold, best))
-    kind = max(REQUIRED, key=lambda kind: sum(names[role] in folded for role in REQUIRED[kind]))
-    lacks = [shown(names[role] or role) for role in REQUIRED[kind] if names[role] not in folded]
-    return InputError(
-        f"the columns {', '.join(map(shown, best[:12]))} match no kind of data ({_KINDS}). "
-        f"For {kind} data they lack {' and '.join(lacks)}. {_HOW_TO_MAP}"
-    )
+def _holds_data(header: Header) -> bool:
+    """Unlike an empty form, or a codebook that explains each header in the rows under it."""
+    rows = [row for row in islice(header.below(), 20) if trim("".join(row))]
+    return len(rows) > 3 or any(to_number(trim(cell)) is not None for row in rows for cell in row)
 
 
-def _choose_kind(folded: list[str], names: Mapping[str, Any], columns: Mapping[str, str]) -> str:
-    kinds = _kinds(folded, names)
-    kinds = [kind for kind in kinds if set(columns) <= {*REQUIRED[kind], *OPTIONAL[kind]}] or kinds
+def _choose_kind(folded: list[str], section: FitSection) -> str:
+    kinds = _kinds(folded, section)
     if len(kinds) > 1:
-        role = REQUIRED[kinds[0]][-1]
+        choices = (
+            f"{flags('column', f'{REQUIRED[kind][-1]}={REQUIRED[kind][-1]}')} for {kind} data"
+            for kind in kinds
+        )
         raise InputError(
             f"the columns suit both {' and '.join(kinds)} data. Choose by naming a column "
-            f"that only one has, as in `--column {role}={role}` for {kinds[0]} data."
+            f"that only one has: {', or '.join(choices)}."
         )
     return kinds[0]
 
 
-def _require(name: str, header: Sequence[str], key: str) -> None:
-    if not fold(name) or fold(name) not in map(fold, header):
-        choices = [printable(trim(cell)[:40]) for cell in header[:50] if trim(cell)]
-        raise SettingError(key, f"the data have no column {shown(name)}. {suggest(name, choices)}")
+def _visit_columns(header: Header, section: FitSection) -> dict[str, str]:
+    for role in {"result", "time"} & set(section.columns):
+        raise SettingError(
+            f"fit.columns.{role}", "has no effect, as `visits` gives the results and their times."
+        )
+    wanted: dict[str, str] = {}
+    for index, (name, time) in enumerate(section.visits.items()):
+        _require(name, header, "fit.visits")
+        if fold(name) in wanted.values():
+            raise SettingError("fit.visits", f"{shown(name)} is given twice. Keep one.")
+        wanted[part("result", index)] = fold(name)
+        if isinstance(time, str) and fold(time) in header.folded:
+            wanted[part("time", index)] = fold(time)
+    return wanted
+
+
+def _require(name: str, header: Header, key: str) -> None:
+    if not fold(name) or fold(name) not in header.folded:
+        choices = [printable(cell[:40]) for cell in header.filled[:50]]
+        problem = f"the data have no column {shown(name)}. {suggest(name, choices)}"
+        raise SettingError(key, f"{problem} {header.source.encoding_advice}".strip())

@@ -1,6 +1,6 @@
 """The columns under a header, by the role that each plays."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -9,20 +9,34 @@ import numpy as np
 from hhjax.errors import InputError
 from hhjax.tables.column import Column, shown, trim
 from hhjax.tables.header import Header
+from hhjax.tables.vocabulary import role_of
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Table:
-    """`numbers` holds the user's name for each row. `unused` has other columns, by header."""
+    """`numbers` holds the user's name for each row, and `origin` its place in the source.
+
+    `unused` has the other columns by header, as in the source. `stored` has the number behind each
+    label, for the columns of a Stata or R file that have labels.
+    """
 
     kind: str
     cells: dict[str, Column]
     headers: dict[str, str]
     numbers: np.ndarray
+    origin: np.ndarray
     unused: dict[str, Column]
+    stored: dict[str, Mapping[str, str]]
     delimiter: str | None
+    encoding_advice: str
+
+    def keys(self, role: str) -> list[str]:
+        return [key for key in self.cells if role_of(key) == role]
+
+    def others(self) -> Iterator[tuple[str, Column]]:
+        return ((header, column.take(self.origin)) for header, column in self.unused.items())
 
     def parse_distinct(self, role: str, parser: Callable[[str], T]) -> list[T]:
         """The value of each of a column's texts. The parser raises ValueError."""
@@ -44,8 +58,11 @@ class Table:
             self,
             cells={role: column.take(rows) for role, column in self.cells.items()},
             numbers=self.numbers[rows],
-            unused={header: column.take(rows) for header, column in self.unused.items()},
+            origin=self.origin[rows],
         )
+
+    def count(self, rows: np.ndarray) -> int:
+        return len(np.unique(self.origin[rows]))
 
     def listed(self, rows: Sequence[int] | np.ndarray) -> str:
         numbers = list(dict.fromkeys(map(str, self.numbers[rows].tolist())))
@@ -62,20 +79,23 @@ class Table:
 
 def collect(kind: str, header: Header, wanted: Mapping[str, str], *, unused: bool = True) -> Table:
     """The table whose roles have these folded headers. Repeats of the header are left out."""
-    folded = header.folded
+    folded, source = header.folded, header.source
     for name in wanted.values():
         if folded.count(name) > 1:
             raise InputError(f"more than one column is headed {shown(name)}. Rename the others.")
     used = {role: folded.index(name) for role, name in wanted.items()}
     others = [i for i, name in enumerate(folded) if unused and name and i not in used.values()]
-    numbers, columns = header.source.body(header.position, len(folded), [*used.values(), *others])
+    numbers, columns = source.body(header.position, len(folded), [*used.values(), *others])
     table = Table(
         kind,
         dict(zip(used, columns, strict=False)),
         {role: trim(header.cells[position]) for role, position in used.items()},
         numbers,
+        np.arange(len(numbers)),
         {trim(header.cells[i]): c for i, c in zip(others, columns[len(used) :], strict=True)},
-        header.source.delimiter,
+        {role: source.stored.get(header.cells[i], {}) for role, i in used.items()},
+        source.delimiter,
+        source.encoding_advice,
     )
     repeats = _repeats_of_header(table)
     if repeats.all():

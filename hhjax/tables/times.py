@@ -1,13 +1,16 @@
 """A column of times: plain numbers, or dates, which become days since the earliest."""
 
 import re
+from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 from hhjax import limits
 from hhjax.errors import SettingError
+from hhjax.tables import months
 from hhjax.tables.cells import decimal_reader, is_blank, to_number
 from hhjax.tables.column import shown
+from hhjax.tables.flags import flags
 from hhjax.tables.table import Table
 
 _CLOCK = re.compile(r",?[ T](\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$", re.IGNORECASE)
@@ -19,7 +22,7 @@ _PLAIN_FORMATS = (
     *("%b %d %Y", "%b %d %y", "%B %d %Y", "%Y %b %d"),
 )
 _FORMATS = {"day_first": ("%d %m %Y", "%d %m %y"), "month_first": ("%m %d %Y", "%m %d %y")}
-_EXAMPLES = "Write a number, or a date such as 2018-04-11, 11-Apr-18 or 11/04/2018."
+_EXAMPLES = "Write a number, a month such as 2018-04, or a date such as 2018-04-11 or 11-Apr-18."
 
 
 class Times(NamedTuple):
@@ -27,7 +30,7 @@ class Times(NamedTuple):
     are_dates: bool
 
 
-def times(table: Table, date_order: str | None) -> Times:
+def times(table: Table, date_order: str | None, warn: Callable[[str], None]) -> Times:
     """The time of each row, or None where it is blank."""
     cells = [cell for cell in table.cells["time"].texts if not is_blank(cell)]
     either_order = [cell for cell in cells if _EITHER_ORDER.match(cell)]
@@ -35,23 +38,37 @@ def times(table: Table, date_order: str | None) -> Times:
         raise SettingError(
             "fit.date_order", "has no effect, as no time is written like 11/04/2018. Remove it."
         )
-    if not cells or (to_number(cells[0]) is not None and not all(map(_COMPACT.fullmatch, cells))):
+    are_months = bool(cells) and months.are_months(table, cells, warn)
+    are_compact = 2 * sum(bool(_COMPACT.fullmatch(cell)) for cell in cells) > len(cells)
+    if not cells or (to_number(cells[0]) is not None and not are_months and not are_compact):
         return Times(_numbers(table, cells), are_dates=False)
     order = date_order or _evident_order(table, either_order)
 
     def parse(cell: str) -> datetime | None:
-        date = _date(cell, order)
+        date = months.month(cell) if are_months else _date(cell, order)
         if date is None and not is_blank(cell):
+            if are_months:
+                raise ValueError("not a month like the other times. Write it as in 2018-12.")
+            if months.month(cell):
+                raise ValueError("a month among days. Give its day, or use months throughout.")
             if _EITHER_ORDER.match(cell):
                 raise ValueError(f"not a date with the {order.replace('_', ' ')}. Correct it.")
             if to_number(cell) is not None:
                 raise ValueError("a number among dates. Use one or the other throughout.")
-            raise ValueError(f"not a time. {_EXAMPLES}")
+            raise ValueError(f"not a time. {_EXAMPLES}{_other_ways(cell, cells)}")
         return date
 
     dates = table.parse("time", parse)
     first = min(filter(None, dates))
     return Times([(d - first) / timedelta(days=1) if d else None for d in dates], are_dates=True)
+
+
+def _other_ways(cell: str, cells: list[str]) -> str:
+    ways = f" If it marks a missing time, give {flags('code', f'missing={cell}')}."
+    if len(cells) <= 24:
+        visits = flags("visit", *(f"{name}=TIME" for name in cells))
+        ways += f" If these are names of visits, give each its time: {visits}."
+    return ways
 
 
 def _numbers(table: Table, cells: list[str]) -> list[float | None]:
@@ -62,7 +79,10 @@ def _numbers(table: Table, cells: list[str]) -> list[float | None]:
             return None
         number = decimal(cell)
         if number is None:
-            raise ValueError("not a number like the times above it. Use numbers or dates alone.")
+            raise ValueError(
+                "not a number like the times above it. Use numbers or dates alone."
+                + _other_ways(cell, cells)
+            )
         if abs(number) > limits.TIME:
             raise ValueError(f"beyond the limit of {limits.TIME:g}. Use a longer unit of time.")
         return number

@@ -41,6 +41,22 @@ def test_flags_are_the_config_keys(command, tmp_path):
     assert (tmp_path / "counts.png").exists()
 
 
+def test_the_flags_for_reading_combine(command, tmp_path, monkeypatch):
+    text = "村,hh,a,b\n甲,1,阳性,2\n甲,1,2,9\n乙,1,3,2\n乙,,2,2\n"
+    (tmp_path / "wide.csv").write_text(text, "gbk")
+    studies = []
+    monkeypatch.setattr("hhjax.cli.fit.execute", lambda study, *_, **__: studies.append(study))
+    flags = (
+        "--column household=村,hh --code positive=阳性 --code positive=3 --code negative=2 "
+        "--code missing=9 --visit a=2018-04-11 --visit b=2018-05-13 --skip-incomplete "
+        "--encoding gbk"
+    )
+    assert command(f"fit wide.csv {flags}")[0] == 0
+    households = studies[0].reading.groups[""].households
+    assert [h.results.tolist() for h in households] == [[[1], [0]], [[1, 0], [0, -1]]]
+    assert households[0].times.tolist() == [0, 32]
+
+
 def test_a_fit_that_did_not_converge_exits_with_1(command):
     status, report, errors = command(f"fit counts.csv {COLUMNS} --fixed w=0.1 --fixed b=0.1")
     assert status == 1
@@ -51,13 +67,19 @@ def test_a_fit_that_did_not_converge_exits_with_1(command):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("", "--column ROLE=HEADER"),
+        ("", "`--column size=N --column infected=cases`"),
         ("--column size", "--column household=hid"),
         (f"{COLUMNS} --gamma 1 --fixed gamma=2", "given twice"),
         (f"{COLUMNS} --sensitivity 80", "fit.sensitivity"),
         (f"{COLUMNS} --size 3", "fit.size: has no effect"),
         (f"{COLUMNS} --date-order day-first", "fit.date_order: has no effect"),
         (f"{COLUMNS} --free exponent", "two sizes"),
+        (f"{COLUMNS} --code positive", "--code positive=1"),
+        (f"{COLUMNS} --code postive=1", "Did you mean 'positive'?"),
+        (f"{COLUMNS} --visit a=1 --visit b=1", "time of another visit"),
+        (f"{COLUMNS} --encoding klingon", "not an encoding"),
+        (f"{COLUMNS} --sheet one", "fit.sheet: has no effect"),
+        (f"{COLUMNS} --skip-incomplete", "fit.skip_incomplete: has no effect"),
         (f"{COLUMNS} --shared w", "--group-by HEADER"),
         (f"{COLUMNS} --group-by site --shared gama", "Did you mean 'gamma'?"),
         (f"{COLUMNS} --group-by site --shared w --fixed w=1", "both fixed and shared"),

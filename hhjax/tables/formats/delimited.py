@@ -8,11 +8,13 @@ from dataclasses import dataclass, field
 
 from hhjax.errors import InputError, SettingError
 from hhjax.tables.caps import COLUMNS, Caps
+from hhjax.tables.flags import flags
 from hhjax.tables.formats.source import Row, Source
 from hhjax.text import MixedEncodings, decode
 
 # Western words have lone accented letters. Other alphabets, read as Windows-1252, give runs.
-_FOREIGN_RUN = re.compile(rb"[\x80-\x9f\xa1-\xff]{4}")
+_FOREIGN_RUN = re.compile(rb"[\x80-\x9f\xa1-\xff]{2}")
+_OTHER_ENCODINGS = ("utf-8", "gbk", "cp932", "cp949", "big5", "cp1251", "cp1250", "mac_roman")
 
 
 @dataclass
@@ -20,7 +22,7 @@ class _Delimited(Source):
     utf8: bytes = field(repr=False)  # as a StringIO would take four bytes for each character
     caps: Caps
     delimiter: str
-    is_garbled: bool
+    encoding_advice: str
 
     def rows(self) -> Iterator[Row]:
         lines = io.TextIOWrapper(io.BytesIO(self.utf8), encoding="utf-8", newline="\n")
@@ -46,35 +48,52 @@ class _Delimited(Source):
 def sources(raw: bytes, caps: Caps, encoding: str | None) -> list[Source]:
     text = _decoded(raw, caps, encoding).removesuffix("\x1a")  # an old end-of-file mark
     caps.check(text.count("\n") - 1, 1)
-    is_garbled = encoding is None and _is_foreign(raw)
+    advice = _advice(raw, caps) if encoding is None and _is_foreign(raw) else ""
     utf8 = text.encode(errors="replace")
-    return [_Delimited(utf8, caps, delimiter, is_garbled) for delimiter in ",;\t| "]
+    return [_Delimited(utf8, caps, delimiter, advice) for delimiter in ",;\t| "]
 
 
 def _decoded(raw: bytes, caps: Caps, encoding: str | None) -> str:
     try:
         text = decode(raw, encoding)
     except MixedEncodings as error:
-        problem = f"row {error.line}: {error}"
+        raise InputError(f"row {error.line}: {error} {_advice(raw, caps)}") from None
     except UnicodeError as error:
-        problem = "this is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8 CSV or xlsx."
+        line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
         if encoding:
-            line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
-            raise SettingError(
-                "fit.encoding", f"row {line} is not text in {encoding}. Name the file's encoding."
+            problem = f"row {line} is not text in {encoding}. {_advice(raw, caps)}"
+            raise SettingError("fit.encoding", problem) from None
+        if b"\0" not in raw:
+            raise InputError(
+                f"row {line}: it is not text in UTF-8 or Windows-1252. {_advice(raw, caps)}"
             ) from None
-    else:
-        if "\0" not in text:
-            return text
-        raise InputError("this is not a table in a known format. Save it as CSV or xlsx.")
-    raise InputError(f"{problem} {caps.other_encoding}".strip())
+        text = "\0"
+    if (place := text.find("\0")) >= 0:
+        line = text.count("\n", 0, place) + 1
+        raise InputError(
+            f"row {line} holds a zero byte, so the file is damaged, or is not CSV, xlsx, Stata or "
+            "R data. Save the table again as one of those."
+        )
+    return text
 
 
 def _is_foreign(raw: bytes) -> bool:
-    if raw.isascii() or b"\0" in raw:
-        return False
+    return b"\0" not in raw and not _is_in("utf-8", raw) and bool(_FOREIGN_RUN.search(raw))
+
+
+def _is_in(encoding: str, raw: bytes) -> bool:
     try:
-        raw.decode()
+        raw.decode(encoding)
     except UnicodeDecodeError:
-        return bool(_FOREIGN_RUN.search(raw))
-    return False
+        return False
+    return True
+
+
+def _advice(raw: bytes, caps: Caps) -> str:
+    if not caps.takes_encoding:
+        return "If the file is in another encoding, save it as UTF-8."
+    possible = [flags("encoding", name) for name in _OTHER_ENCODINGS if _is_in(name, raw)]
+    return (
+        f"If the file is in another encoding, name it, perhaps {' or '.join(possible[:4])} "
+        "(`encoding` in a config)."
+    )

@@ -50,3 +50,8 @@ def _column(cells: pd.Series) -> Column:
     if cells.dtype.kind in "iuf" and codes.min(initial=0) == 0:
         return trimmed(texts, codes)
     return merged([*map(trim, texts), ""], codes)  # as the code of a missing cell is -1
+
+
+def stored_numbers(labels: pd.Series, numbers: pd.Series) -> dict[str, str]:
+    pairs = zip(labels.tolist(), numbers.tolist(), strict=True)
+    return {trim(label): text_of(number) for label, number in set(pairs) if isinstance(label, str)}

@@ -1,10 +1,11 @@
 """What every format gives: rows of text, and the columns under a header among them."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import islice
 from operator import itemgetter
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -23,15 +24,6 @@ def text_of(cell: Any) -> str:
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
     return "" if cell is None else str(cell)
-
-
-def read_up_to(file: Any, limit: int) -> bytes:
-    """As `file.read(limit)`, which would set the whole limit aside first."""
-    blocks = []
-    while limit > 0 and (block := file.read(min(limit, 1 << 24))):
-        blocks.append(block)
-        limit -= len(block)
-    return b"".join(blocks)
 
 
 @contextmanager
@@ -54,7 +46,8 @@ class Source:
     caps: Caps
     delimiter: str | None = None
     sheet: str | None = None
-    is_garbled = False  # text that was probably decoded wrongly
+    encoding_advice = ""  # for text that may have been decoded wrongly
+    stored: Mapping[str, Mapping[str, str]] = MappingProxyType({})  # see `Table`
 
     def rows(self) -> Iterator[Row]:
         """Each row from the top, with the user's name for it."""
