@@ -10,6 +10,11 @@ from hhjax.plots.style import BLACK, panels
 from hhjax.plots.sweeps import Style, against, legend, theory_label
 
 _EXACT: Style = {"marker": "D", "ms": 8, "mfc": "none", "ls": ""}
+_ACTION: Style = {"ls": "--", "lw": 1}
+
+
+def _exact_key(dataset: xr.Dataset) -> dict[str, Style]:
+    return {"master equation": _EXACT} if dataset.f_exact.notnull().any() else {}
 
 
 def _level(panel: Axes, dataset: xr.Dataset) -> None:
@@ -19,7 +24,7 @@ def _level(panel: Axes, dataset: xr.Dataset) -> None:
             m = np.geomspace(float(line.f_fit_from), float(line.m.max()))
             panel.plot(m, float(line.f_limit) + float(line.f_shift) / m, color=style["color"], lw=1)
     keys: dict[str, Style] = {
-        "master equation": _EXACT,
+        **_exact_key(dataset),
         "f_limit + f_shift / m": {},
         theory_label(dataset): {"ls": "--"},
     }
@@ -34,7 +39,7 @@ def _fluctuations(panel: Axes, dataset: xr.Dataset) -> None:
         panel.plot(line.m, line.sigma_total_exact, color=style["color"], **_EXACT)
     panel.axhline(1, color=BLACK, ls=":", lw=1)
     keys = {"linear-noise approximation": {"ls": "--"}, "independent households": {"ls": ":"}}
-    legend(panel, {"master equation": _EXACT} | keys)
+    legend(panel, _exact_key(dataset) | keys)
 
 
 def _lifetime(panel: Axes, dataset: xr.Dataset) -> None:
@@ -48,11 +53,19 @@ def _lifetime(panel: Axes, dataset: xr.Dataset) -> None:
             weights = (fitted.lifetime / fitted.lifetime_se).values ** 2
             start = np.average(np.log(fitted.lifetime.values) - growth * m, weights=weights)
             panel.plot(m, np.exp(start + growth * m), color=style["color"], lw=1)
+        measured = line.dropna("m", subset=["lifetime"])
+        if measured.sizes["m"] and line.get("action", 0) > 0:
+            ends, last = measured.m.values[[0, -1]], float(measured.lifetime[-1])
+            limit = last * np.exp(float(line.action) * (ends - ends[1]))
+            panel.plot(ends, limit, color=style["color"], **_ACTION)
     panel.set(xscale="linear", yscale="log")
     panel.relim()
     panel.autoscale()
     bound = {"marker": "^", "mfc": "none", "ls": ""}
-    legend(panel, {"master equation": _EXACT, "exponential fit": {}, "lower bound": bound})
+    keys = _exact_key(dataset) | {"exponential fit": {}, "lower bound": bound}
+    if np.any(dataset.get("action", 0) > 0):
+        keys["slope of the action;\nthe prefactor bends the fit"] = _ACTION
+    legend(panel, keys)
 
 
 def draw(dataset: xr.Dataset) -> Figure:

@@ -17,10 +17,11 @@ _MAPS = 4
 _MARKED_POINTS = 25
 _LABELS = AXIS_LABELS | {
     "f_member": "share infected, by type",
+    "f_final": "share infected at the end",
     "f_trajectory": AXIS_LABELS["f"],
     "sigma_household": r"standard deviation in a household, $\sigma$",
 }
-_PARAMETERS = ("n", "w", "b", "gamma")
+_PARAMETERS = ("n", "w", "b", "gamma", "importation", "treat", "every")
 
 _Painter = Callable[[Axes], None]
 
@@ -51,7 +52,8 @@ def _sweep_panels(dataset: xr.Dataset) -> list[_Painter]:
     numeric = [str(dim) for dim in f.dims if dim != "case"]
     numeric.sort(key=lambda dim: (dim != "b", -f.sizes[dim]))
     x = numeric[0] if numeric else "case"
-    variables = [dataset[name] for name in ("f", "sigma_household", "f_member") if name in dataset]
+    names = ("f_final",) if "f_final" in dataset else ("f", "sigma_household", "f_member")
+    variables = [dataset[name] for name in names if name in dataset]
     if len(numeric) < 2 or f.sizes[numeric[1]] <= _LINES:
         return [partial(_lines, variable, x) for variable in variables]
     y = numeric[1]

@@ -15,14 +15,13 @@ from jax import Array, lax
 
 from hhjax import limits
 from hhjax.errors import InputError
-from hhjax.model import Model, pair_rate
+from hhjax.model import Model
 from hhjax.scf import optimal_path
 from hhjax.scf.batch import has_importation, pointwise
 from hhjax.scf.by_size import Households
-from hhjax.scf.optimal_path import Path, Population
+from hhjax.scf.optimal_path import Path
+from hhjax.scf.population import Population, present_sizes
 from hhjax.scf.tilted import extinction_chances
-
-_ROUNDING = 1e-14  # of log R*
 
 _Homes = tuple[tuple[int, float], ...]  # each size that is present, with its share
 
@@ -38,12 +37,20 @@ def action(model: Model) -> Array:
     return pointwise(_at_point, model, widen=False)
 
 
+def action_or_nan(model: Model) -> float:
+    """For one set of rates, with nothing to compile. It is NaN where `action` refuses."""
+    if why_no_action(model):
+        return math.nan
+    population = Population.of(model)
+    return float(_solved(present_sizes(model), (*population.w.tolist(), population.b))[0])
+
+
 def why_no_action(model: Model) -> str | None:
     if model.members:
         return "action is defined for households of like people. Give n or sizes, not members."
     if has_importation(model):
         return "With importation no extinction lasts, so there is no action. Leave importation out."
-    if math.hypot(*(size for size, _ in _homes(model))) > limits.ACTION_SIZE:
+    if math.hypot(*(size for size, _ in present_sizes(model))) > limits.ACTION_SIZE:
         return (
             f"For the action, n may be at most {limits.ACTION_SIZE}; so may the root of the sum of "
             "the squares of mixed sizes. Use smaller households."
@@ -51,18 +58,9 @@ def why_no_action(model: Model) -> str | None:
     return None
 
 
-def _homes(model: Model) -> _Homes:
-    return tuple(pair for pair in (model.sizes or {model.n or 0: 1.0}).items() if pair[1] > 0)
-
-
 def _at_point(model: Model) -> Array:
     households = Households.of(model)
-    return _action(_homes(model), jnp.append(households.w, households.b))
-
-
-def _population(homes: _Homes, rates: np.ndarray) -> Population:
-    sizes, shares = zip(*homes, strict=True)
-    return Population(sizes, np.array(shares), rates[:-1].astype(float), float(rates[-1]))
+    return _action(present_sizes(model), jnp.append(households.w, households.b))
 
 
 @functools.lru_cache(maxsize=256)
@@ -70,8 +68,9 @@ def _solved(homes: _Homes, rates: tuple[float, ...]) -> np.ndarray:
     """The action, and then its slope in each rate."""
     if not all(0 <= rate < math.inf for rate in rates):
         return np.full(len(rates) + 1, np.nan)
-    population = _population(homes, np.array(rates))
-    if population.log_reproduction_number <= _ROUNDING:
+    sizes, shares = zip(*homes, strict=True)
+    population = Population(sizes, np.array(shares), np.array(rates[:-1]), rates[-1])
+    if not population.is_endemic:
         return np.zeros(len(rates) + 1)
     found = optimal_path.find(population)
     return np.append(found[0].action, found[1]) if found else np.full(len(rates) + 1, np.nan)
@@ -125,12 +124,7 @@ class Guide(NamedTuple):
 
 def guide(model: Model) -> Guide | None:
     """For one set of rates. It is None up to the threshold, or where there is no action."""
-    if why_no_action(model):
-        return None
-    homes = _homes(model)
-    rates = [*(pair_rate(model.w, size, model.exponent) for size, _ in homes), model.b]
-    population = _population(homes, np.array(rates, float) / float(model.gamma))
-    if population.log_reproduction_number <= _ROUNDING:
+    if why_no_action(model) or not (population := Population.of(model)).is_endemic:
         return None
     found = optimal_path.find(population)
     return _along(found[0]) if found else None

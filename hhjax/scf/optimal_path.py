@@ -15,10 +15,10 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import expit
 
-from hhjax.scf.tilted import NODES, POSITIONS, WEIGHTS, Tilted, steady_chances
+from hhjax.scf.population import Population
+from hhjax.scf.tilted import NODES, POSITIONS, WEIGHTS, Tilted
 
 _ELEMENTS = (12, 24, 48, 96, 192)
 _ROUGH_ELEMENTS = 48  # the most on which to look for a first path
@@ -28,36 +28,6 @@ _NEWTON_STEPS = 30
 _EASINGS = 4  # how often the search for a first guess may halve log R*
 
 
-class Population(NamedTuple):
-    sizes: tuple[int, ...]
-    shares: np.ndarray  # of households
-    w: np.ndarray  # for a pair of housemates, in each size
-    b: float
-
-    @property
-    def mean_size(self) -> float:
-        return float(self.shares @ self.sizes)
-
-    def chances(self, force: float) -> list[np.ndarray]:
-        return [steady_chances(n, w, force) for n, w in zip(self.sizes, self.w, strict=True)]
-
-    def log_gain(self, log_force: float) -> float:
-        """The log of the force that comes back, over the force. It falls from log R*."""
-        means = [p @ np.arange(len(p)) for p in self.chances(math.exp(log_force))]
-        return math.log(self.b * (self.shares @ means) / self.mean_size) - log_force
-
-    @property
-    def log_reproduction_number(self) -> float:
-        if self.b == 0:
-            return -math.inf
-        with np.errstate(over="ignore"):
-            outbreaks = [
-                n * np.cumprod([1.0, *w * np.arange(n - 1, 0, -1)]).sum()
-                for n, w in zip(self.sizes, self.w, strict=True)
-            ]
-        return math.log(self.b * (self.shares @ outbreaks) / self.mean_size)
-
-
 class _Scales(NamedTuple):
     force: float  # in the endemic state
     slowest: float  # about the rate at which that state relaxes, and no more
@@ -65,8 +35,7 @@ class _Scales(NamedTuple):
 
     @classmethod
     def of(cls, population: Population) -> "_Scales":
-        top = math.log(population.b)
-        root = brentq(population.log_gain, top - 200, top + 1, xtol=1e-14)
+        root = math.log(population.b * population.level())
         margin = (population.log_gain(root - 1e-3) - population.log_gain(root + 1e-3)) / 2e-3
         slowest = margin / max(map(_lingering, population.chances(math.exp(root))))
         return cls(math.exp(root), slowest, max(slowest, math.exp(root)))

@@ -10,7 +10,7 @@ Arrays run backward in time, as (element, k, node). Rates are in units of `gamma
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import comb, softmax
+from scipy.special import comb
 
 NODES = 5
 
@@ -30,11 +30,6 @@ def _element() -> tuple[np.ndarray, ...]:
 
 
 POSITIONS, WEIGHTS, _ENTRY, _EXIT, _DERIVATIVE = _element()
-
-
-def steady_chances(n: int, w: float, force: float) -> np.ndarray:
-    k = np.arange(n)
-    return softmax(np.append(0, np.cumsum(np.log((n - k) * (k * w + force) / (k + 1)))))
 
 
 def extinction_chances(chances: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The reasons not to take an ensemble's summaries at face value."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -35,6 +36,62 @@ def rounding_cautions(points: Sequence[Point]) -> list[str]:
         f"The slowest process has a chance below {_RAREST_CHANCE:g} in each attempt or step. "
         "Chances are rounded to multiples of 2.3e-10, so its rate may be off by over 0.1%."
     ]
+
+
+def step_error(dataset: xr.Dataset, tau: float | xr.DataArray) -> xr.DataArray:
+    """About the share by which a step changes the fluctuations, and so the log of a rare chance."""
+    return tau * (dataset.gamma + dataset.b) / 2
+
+
+def _deaths_response(dataset: xr.Dataset, replicas: int) -> xr.DataArray:
+    """The bias of survival or of extinction times, in standard errors, for a `step_error` of 1."""
+    alive, end = dataset.survival, dataset.time
+    start = end.shift(time=1, fill_value=0.0)
+    # Those dead from the start owe nothing to the step.
+    deaths = (alive.shift(time=1, fill_value=1.0) - alive).where(end > 0, 0)
+    dead = deaths.sum("time") + alive.isel(time=-1, drop=True) - dataset.final_survival
+    dead, shares = dead.where(dead > 0), deaths / deaths.sum("time").where(lambda total: total > 0)
+    mean = (shares * (start + end) / 2).sum("time")
+    variance = (shares * (((start + end) / 2 - mean) ** 2 + (end - start) ** 2 / 12)).sum("time")
+    # Deaths that go on late come over a barrier, whose height is the log of the lifetime.
+    late = (2 * shares.where(end > end[-1] / 2).sum("time")).clip(max=1)
+    barrier = xr.ufuncs.log((dataset.gamma * float(end[-1]) / dead).clip(1))
+    powers = -xr.ufuncs.log(dead), late * barrier, mean / variance.where(variance > 0) ** 0.5
+    return (dead * replicas) ** 0.5 * functools.reduce(xr.ufuncs.fmax, powers).clip(1)
+
+
+def step_cautions(dataset: xr.Dataset, replicas: int) -> list[str]:
+    """Extinction turns on fluctuations, which a step damps. The estimate errs on the high side."""
+    if "tau" not in dataset.coords:
+        return []
+    if "lifetime" in dataset:
+        what = "lifetime by more than its error"
+        barrier = xr.ufuncs.log(dataset.gamma * dataset.lifetime).clip(1)
+        response = barrier * dataset.lifetime / dataset.lifetime_se
+    elif "final_survival" in dataset:
+        what = "survival and extinction times by more than their errors"
+        response = _deaths_response(dataset, replicas)
+    else:
+        return []
+    errors = (response * step_error(dataset, dataset.tau)).transpose(*dataset.f.dims)
+    if not (errors > 1).any():
+        return []
+    small = float((dataset.tau / errors.where(errors > 1)).min())
+    return at_points(
+        errors > 1,
+        f"The step tau may bias the {what}; a step tends to delay extinction. Use `method: exact`, "
+        f"or lower tau to about {small:.1g}.",
+    )
+
+
+def exponent_cautions(dataset: xr.Dataset) -> list[str]:
+    if "z" not in dataset:
+        return []
+    return at_points(
+        dataset.z.isnull() | dataset.beta_over_nu.isnull(),
+        "The sizes do not yet follow one power, so z or beta_over_nu is withheld. Lower "
+        "critical.precision, which makes every size larger.",
+    )
 
 
 def ensemble_cautions(dataset: xr.Dataset, replicas: int) -> list[str]:

@@ -22,6 +22,7 @@ from hhjax.model.layouts import description
 from hhjax.model.point import Point
 from hhjax.studies import simulation
 from hhjax.studies.base import Footprint, Load, Study, Unit
+from hhjax.studies.cautions import exponent_cautions
 from hhjax.studies.crossing import crossing_text, first_crossing
 from hhjax.studies.population import field_at, layout_attributes
 from hhjax.studies.variables import labelled, on_grid, reduce_along
@@ -158,7 +159,7 @@ class Critical(Study):
             dataset = dataset.assign(
                 reduce_along(dataset, "L", _first_persistent).data_vars.variables
             )
-        return Result(labelled(dataset, self.grid.notes))
+        return Result(labelled(dataset, self.grid.notes + exponent_cautions(dataset)))
 
     @classmethod
     def findings(cls, dataset: xr.Dataset) -> Iterator[tuple[str, str]]:

@@ -23,8 +23,9 @@ from hhjax.model.point import Point
 from hhjax.names import LAYOUTS
 from hhjax.studies import simulation
 from hhjax.studies.base import Footprint, Load, Study, Unit
-from hhjax.studies.cautions import at_points, ensemble_cautions, rounding_cautions
+from hhjax.studies.cautions import at_points, ensemble_cautions, rounding_cautions, step_cautions
 from hhjax.studies.ensemble_report import group_text, plan_text, scf_label
+from hhjax.studies.extrapolation import extrapolate_step
 from hhjax.studies.plan_cautions import driven_cautions
 from hhjax.studies.population import Population, layout_attributes
 from hhjax.studies.replica_arrays import bulk_variables, pieces
@@ -39,17 +40,6 @@ _INNER: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("f_size", "f_size_scf", "size_count"), ("size",)),
     **dict.fromkeys(("change_time", "change_treat", "change_scales"), ("change",)),
 }
-
-
-def _extrapolated(dataset: xr.Dataset) -> xr.Dataset:
-    """The error is of first order, so a line through the two smallest steps meets `tau = 0`."""
-    fine, coarse = (dataset.isel(tau=index) for index in np.argsort(dataset.tau.values)[:2])
-    lever = float(fine.tau / (coarse.tau - fine.tau))
-    f, f_se = fine.f.variable, fine.f_se.variable
-    return dataset.assign(
-        f_extrapolated=f + lever * (f - coarse.f.variable),
-        f_extrapolated_se=np.hypot((1 + lever) * f_se, lever * coarse.f_se.variable),
-    )
 
 
 class Ensemble(Study):
@@ -198,6 +188,7 @@ class Ensemble(Study):
 
     def _cautions(self, dataset: xr.Dataset) -> list[str]:
         found = self.grid.notes + rounding_cautions(self.grid_points)
+        found += step_cautions(dataset, self.replicas)
         if self.starts_steady:
             note = "The SCF's steady state has nobody infected. Raise b, or give initial.fraction."
             found += at_points(dataset.f_scf == 0, note)
@@ -221,10 +212,9 @@ class Ensemble(Study):
             dataset = dataset.assign_coords(household=population.household_names)
         if all(point.importation for point in self.grid_points):
             dataset = dataset.drop_vars(["survival", "final_survival", "final_survival_se"])
-        if dataset.sizes.get("tau", 0) > 1:
-            dataset = _extrapolated(dataset)
+        dataset, withheld = extrapolate_step(dataset)
         dataset, conclusions = self.conclude(dataset, load)
-        dataset = labelled(dataset, self._cautions(dataset) + conclusions)
+        dataset = labelled(dataset, self._cautions(dataset) + withheld + conclusions)
         bulk = bulk_variables(
             self.grid,
             self.grid_points,

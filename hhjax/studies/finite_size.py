@@ -9,49 +9,114 @@ import xarray as xr
 from hhjax import master
 from hhjax.archive.summary import series, with_error
 from hhjax.config.sections import Config
+from hhjax.errors import SettingError
+from hhjax.model.field import Field
+from hhjax.model.point import Point
+from hhjax.scf.extinction import action_or_nan
+from hhjax.scf.population import Population
 from hhjax.studies.base import Load, Unit
 from hhjax.studies.cautions import at_points
 from hhjax.studies.ensemble import Ensemble
-from hhjax.studies.line_fit import Line, fit_leading
+from hhjax.studies.extrapolation import MOST_SPREAD, level_limit, lifetime_slope
+from hhjax.studies.line_fit import Line
 from hhjax.studies.simulation import require_sweep
 from hhjax.studies.variables import on_grid, reduce_along
 from hhjax.workspace import Workspace
 
 _EXACT = ("f", "sigma_total", "lifetime")
 _MASTER_SECONDS = 2.0
+_ACTION = (
+    "the slope of log lifetime at large m. The prefactor m^(-1/2) bends lifetime_exponent below it"
+)
 
 
-def _fit(
-    line: xr.Dataset, x: xr.DataArray, y: xr.DataArray, se: xr.DataArray
-) -> tuple[Line, float]:
-    """A line over the largest sizes that have a value, and the smallest `m` that it takes."""
-    usable = np.flatnonzero(np.isfinite(y.values) & (se.values > 0))[::-1]
-    found = fit_leading(x.values[usable], y.values[usable], se.values[usable])
-    return found, float(line.m[usable[found.points - 1]]) if found.points else math.nan
+def _descending(line: xr.Dataset, name: str, *others: str) -> list[np.ndarray]:
+    """`m`, an estimate, its error and other variables, from the largest size that has one down."""
+    usable = np.flatnonzero(np.isfinite(line[name].values) & (line[f"{name}_se"].values > 0))[::-1]
+    return [line[each].values[usable].astype(float) for each in ("m", name, f"{name}_se", *others)]
+
+
+def _smallest(m: np.ndarray, fit: Line) -> float:
+    return m[fit.points - 1] if fit.points else math.nan
+
+
+def _level_fit(line: xr.Dataset, is_mixing: bool) -> dict[str, float]:
+    m, f, se, spread, rounding = _descending(line, "f", "spread", "rounding")
+    fit, largest = level_limit(m, f - rounding, se, spread, is_mixing), line.isel(m=-1)
+    # Where extinction is near, the measured spread is cut off, and the LNA's is the better guide.
+    spread = np.fmax(largest.spread.values, largest.spread_lna.values)
+    enough = np.fmax(1.2 * spread / MOST_SPREAD, 2) * float(largest.m)
+    return {
+        "f_limit": fit.intercept,
+        "f_limit_se": fit.intercept_se,
+        "f_shift": fit.slope,
+        "f_shift_se": fit.slope_se,
+        "f_fit_from": _smallest(m, fit),
+        "next_m": math.nan if fit.points else float(f"{enough:.2g}"),
+    }
+
+
+def _lifetime_fit(line: xr.Dataset, is_mixing: bool) -> dict[str, float]:
+    m, fit = np.zeros(0), Line()
+    if "lifetime" in line:
+        m, lifetime, se = _descending(line, "lifetime")
+        fit = lifetime_slope(m, lifetime, se, is_mixing)
+    return {
+        "lifetime_exponent": fit.slope,
+        "lifetime_exponent_se": fit.slope_se,
+        "lifetime_fit_from": _smallest(m, fit),
+        "longest_m": m[0] if len(m) > 1 and not fit.points else math.nan,
+    }
 
 
 def _fits(line: xr.Dataset) -> dict[str, float]:
-    level, level_from = _fit(line, 1 / line.m, line.f, line.f_se)
-    found = {
-        "f_limit": level.intercept,
-        "f_limit_se": level.intercept_se,
-        "f_shift": level.slope,
-        "f_shift_se": level.slope_se,
-        "f_fit_from": level_from,
-        "is_doubtful": not level.fits,
-    }
-    if "lifetime" not in line:
-        return found | dict.fromkeys(
-            ("lifetime_exponent", "lifetime_exponent_se", "lifetime_fit_from"), math.nan
-        )
-    growth, start = _fit(
-        line, line.m, xr.ufuncs.log(line.lifetime), line.lifetime_se / line.lifetime
-    )
-    return found | {
-        "lifetime_exponent": growth.slope,
-        "lifetime_exponent_se": growth.slope_se,
-        "lifetime_fit_from": start,
-    }
+    is_mixing, largest = bool(line.is_mixing.all()), line.isel(m=-1)
+    theory = {"action": float(largest.action), "is_endemic": bool(largest.f_scf > 0)}
+    return _level_fit(line, is_mixing) | _lifetime_fit(line, is_mixing) | theory
+
+
+def _withheld(fits: xr.Dataset) -> list[str]:
+    """Why a fit gave no number, and which sizes would give one."""
+    is_endemic = fits.is_endemic > 0
+    next_m, longest_m = fits.next_m.where(is_endemic), fits.longest_m.where(is_endemic)
+    first, longest = (int(sizes.fillna(0).max()) for sizes in (next_m, longest_m))
+    return [
+        *at_points(
+            ~is_endemic,
+            "The infection is below its threshold, so f falls to 0 as m grows, and the lifetime is "
+            "not exponential. Both f_limit and lifetime_exponent are withheld.",
+        ),
+        *at_points(
+            next_m.notnull(),
+            "The form f_limit + f_shift / m does not hold over three sizes that are far from "
+            f"extinction, so f_limit is withheld. Add m of about {first}, {2 * first} and "
+            f"{4 * first}. If f keeps falling, the infection does not persist at this range.",
+        ),
+        *at_points(
+            longest_m.notnull(),
+            "The lifetime does not yet grow exponentially, so lifetime_exponent is withheld. Add "
+            f"m of about {round(1.5 * longest)} and {2 * longest}, and raise t_max or replicas "
+            "until their lifetimes are measured.",
+        ),
+    ]
+
+
+def _rounding(field: Field, point: Point) -> float:
+    """What whole numbers of households add to the SCF's level. It jumps about with `m`."""
+    if len(field.sizes) == 1:
+        return 0.0
+    rounded = field._replace(sizes=point.households.sizes, shares=point.households.numbers)
+    return Population.of(rounded.model()).level() - Population.of(field.model()).level()
+
+
+def _refuse_importation(config: Config) -> None:
+    for written, key in config.written_keys().items():
+        if key == "model.importation":
+            raise SettingError(
+                written,
+                "leaves no lifetime and no quasi-stationary level, as no extinction lasts. Remove "
+                "it, or sweep m in `study: ensemble`.",
+            )
 
 
 class FiniteSize(Ensemble):
@@ -68,6 +133,7 @@ class FiniteSize(Ensemble):
     )
 
     def __init__(self, config: Config) -> None:
+        _refuse_importation(config)
         require_sweep(config, "m")
         super().__init__(config)
         self._solvable = {
@@ -88,24 +154,36 @@ class FiniteSize(Ensemble):
         for unit in units:
             if point := self._solvable.get(unit.name):
                 workspace.raise_if_stopped()
-                rates = point.w, point.b, point.gamma, point.importation
-                solution = master.solve(point.n, point.m, point.L, *rates)
+                solution = master.solve(point.n, point.m, point.L, point.w, point.b, point.gamma)
                 workspace.save(
                     unit.name, {name: np.array(getattr(solution, name)) for name in _EXACT}
                 )
                 workspace.credit(unit.seconds)
 
+    def _for_fits(self, dataset: xr.Dataset) -> xr.Dataset:
+        rows = [
+            {
+                "people": point.households.people,
+                "is_mixing": point.layout.is_mixing,
+                "rounding": _rounding(field, point),
+                "action": action_or_nan(field.model()) if point.layout.is_mixing else math.nan,
+            }
+            for field, point in zip(self.population.fields, self.grid_points, strict=True)
+        ]
+        found = dataset.assign(on_grid(self.grid, rows, {}).data_vars.variables)
+        return found.assign(
+            spread=(found.sigma_total / (found.people * found.f)) ** 2,
+            spread_lna=(found.sigma_total_lna / (found.people * found.f_scf)) ** 2,
+        )
+
     def conclude(self, dataset: xr.Dataset, load: Load) -> tuple[xr.Dataset, list[str]]:
         names = (f"p{index}-master" for index in range(self.points))
         solved = (load(name) if name in self._solvable else {} for name in names)
         exact = [{f"{name}_exact": part.get(name, math.nan) for name in _EXACT} for part in solved]
-        fits = reduce_along(dataset, "m", _fits)
-        note = "No three sizes confirm the form f_limit + f_shift / m. Add larger values of m."
-        cautions = at_points(fits.is_doubtful > 0, note)
+        fits = reduce_along(self._for_fits(dataset), "m", _fits)
+        kept = fits.drop_vars(["next_m", "longest_m", "is_endemic"]).data_vars.variables
         found = on_grid(self.grid, exact, {}).data_vars.variables
-        return dataset.assign(
-            {**found, **fits.drop_vars("is_doubtful").data_vars.variables}
-        ), cautions
+        return dataset.assign({**found, **kept}), _withheld(fits)
 
     @classmethod
     def findings(cls, dataset: xr.Dataset) -> Iterator[tuple[str, str]]:
@@ -125,6 +203,8 @@ class FiniteSize(Ensemble):
                     label,
                     f"{value('lifetime_exponent')}, from m = {line.lifetime_fit_from:.0f} up",
                 )
+            if "lifetime" in line and line.get("action", 0) > 0:
+                yield label, f"action = {line.action:.6g}, {_ACTION}"
             if largest.sigma_total_scf > 0:
                 ratios = [largest.sigma_total / largest[f"sigma_total_{k}"] for k in ("scf", "lna")]
                 times = "{:.3f} times sigma sqrt(m) and {:.3f} times the LNA".format(*ratios)

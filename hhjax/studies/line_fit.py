@@ -15,6 +15,15 @@ class Line(NamedTuple):
     points: int = 0
     fits: bool = False
 
+    def allowing_for(self, x: np.ndarray, omitted: np.ndarray, se: np.ndarray) -> "Line":
+        """With errors that include the pull of a term that the line leaves out."""
+        used = slice(self.points)
+        (on_intercept, on_slope), *_ = _least_squares(x[used], omitted[used], se[used], 1)
+        return self._replace(
+            intercept_se=math.hypot(self.intercept_se, on_intercept),
+            slope_se=math.hypot(self.slope_se, on_slope),
+        )
+
 
 def _least_squares(
     x: np.ndarray, y: np.ndarray, se: np.ndarray, degree: int

@@ -1,7 +1,7 @@
 """`study: scf`: the infinite population's answers over a sweep."""
 
-import functools
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -12,10 +12,14 @@ from hhjax import scf
 from hhjax.archive.netcdf import Result
 from hhjax.archive.summary import table_text
 from hhjax.config.grid import Grid
+from hhjax.config.plans import programmes
 from hhjax.config.sections import Config
 from hhjax.config.times import sample_times
 from hhjax.errors import SettingError
 from hhjax.model import Model
+from hhjax.model.programme import Programme
+from hhjax.scf.dynamics import check_size, follow
+from hhjax.scf.summary import summarize
 from hhjax.studies.base import Footprint, Load, Study, Unit
 from hhjax.studies.cautions import at_points
 from hhjax.studies.variables import corner, labelled
@@ -23,25 +27,53 @@ from hhjax.workspace import Workspace
 
 _RATES = ("w", "b", "gamma", "importation")
 _TIME_KEYS = ("t_max", "sample_every", "times")
-_INNER = {"household_distribution": "k", "f_member": "member", "f_trajectory": "time"}
+_INNER = {
+    "household_distribution": "k",
+    "f_member": "member",
+    "f_size": "size",
+    "f_trajectory": "time",
+}
 _UNIT_VALUES = 2**20
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _steady(model: Model, by_member: bool) -> dict[str, jax.Array]:
-    return {
-        "f": scf.endemic_level(model),
+@jax.jit
+def _steady(model: Model) -> dict[str, jax.Array]:
+    found = summarize(model) | {
         "b_c": scf.threshold(model),
         "reproduction_number": scf.reproduction_number(model),
-        "sigma_household": scf.sigma_household(model),
-        "household_distribution": scf.household_distribution(model),
         "growth_rate": scf.growth_rate(model),
-        "lna_variance_per_household": scf.lna_variance_per_household(model),
-    } | ({"f_member": scf.member_levels(model)} if by_member else {})
+    }
+    levels = found.pop("f_member")
+    return found | ({} if model.n else {"f_member" if model.members else "f_size": levels})
+
+
+def _start(config: Config) -> float | None:
+    """The share infected at first, or None for the steady state."""
+    fraction = config.initial.fraction
+    if not config.initial.steady:
+        return 1.0 if fraction is None else fraction
+    if fraction is not None:
+        raise SettingError("initial.steady", "cannot go with fraction. Keep one of the two.")
+    return None
+
+
+def _refuse_keys_that_need_times(config: Config) -> None:
+    for written, key in config.written_keys().items():
+        if key.startswith(("initial", "interventions")):
+            problem = "has no effect without times. Add simulation.t_max, or remove it."
+            raise SettingError(written, problem)
 
 
 class Scf(Study):
-    keys = frozenset({"model", "initial.fraction", *(f"simulation.{key}" for key in _TIME_KEYS)})
+    keys = frozenset(
+        {
+            "model",
+            "initial.fraction",
+            "initial.steady",
+            "interventions",
+            *(f"simulation.{key}" for key in _TIME_KEYS),
+        }
+    )
     columns = (
         "f",
         "b_c",
@@ -53,27 +85,34 @@ class Scf(Study):
 
     def __init__(self, config: Config) -> None:
         self.config, self.grid = config, Grid(config, required=("w", "b"))
-        self.points, self.fraction = self.grid.size, config.initial.fraction
-        self.times, self.resolved = np.zeros(0), config.resolved()
+        self.points, self.fraction = self.grid.size, _start(config)
+        self.times, self.t_max, self.resolved = np.zeros(0), 0.0, config.resolved()
         if config.given().get("simulation"):
-            times = sample_times(config)
-            self.times, self.fraction = (
-                times.samples,
-                1.0 if self.fraction is None else self.fraction,
-            )
-            self.resolved = config.resolved(
-                initial={"fraction": self.fraction}, simulation=times.resolved
-            )
-        elif self.fraction is not None:
-            problem = "has no effect without times. Add simulation.t_max, or remove it."
-            raise SettingError("initial.fraction", problem)
+            self.times, self.t_max, written = sample_times(config)
+            start = {"steady": True} if self.fraction is None else {"fraction": self.fraction}
+            self.resolved = config.resolved(initial=start, simulation=written)
+        else:
+            _refuse_keys_that_need_times(config)
         self._columns = {name: self.grid.column(name) for name in self.grid.values}
         self.largest = 0
         self._points: dict[str, np.ndarray] = {}
-        self.units = []
+        self._plans: list[Programme] = []
+        batches: list[Any] = [np.arange(self.points)]
+        if config.has_interventions:
+            self._plans, by_plan = programmes(self.grid, self.t_max), defaultdict(list)
+            for point, plan in enumerate(self._plans):
+                by_plan[id(plan)].append(point)
+            batches = list(map(np.array, by_plan.values()))
         sizes = self._columns.get("n", np.zeros(self.points, int))
-        for n in np.unique(sizes):
-            self.units += self._cut(np.flatnonzero(sizes == n))
+        self.units = [
+            unit
+            for points in batches
+            for n in np.unique(sizes[points])
+            for unit in self._cut(points[sizes[points] == n])
+        ]
+
+    def _plan(self, points: np.ndarray) -> Programme:
+        return self._plans[points[0]] if self._plans else ()
 
     def _model(self, points: np.ndarray) -> Model:
         """These points share one `n`."""
@@ -88,7 +127,10 @@ class Scf(Study):
         members = list((model.members or {}).values())
         self.largest = max(self.largest, model.n or sum(members) or max(model.sizes or ()))
         states = np.prod(np.add(members, 1)) if members else sum(model.sizes or [model.n or 0]) + 1
-        values = int(states) ** 2 + (2000 * int(states) + len(self.times)) * bool(len(self.times))
+        values = int(states) ** 2
+        if len(self.times):
+            check_size(model)
+            values += (2000 + 100 * len(self._plan(points))) * int(states) + len(self.times)
         size, units = max(_UNIT_VALUES // values, 1), []
         for start in range(0, len(points), size):
             share = self._points[f"p{points[start]}"] = points[start : start + size]
@@ -96,7 +138,7 @@ class Scf(Study):
         return units
 
     def footprint(self) -> Footprint:
-        size = 8.0 * self.points * (self.largest + 8 + len(self.times))
+        size = 8.0 * self.points * (2 * self.largest + 8 + len(self.times))
         return Footprint(2 * size, size)
 
     def compute(self, units: Sequence[Unit], workspace: Workspace) -> None:
@@ -104,9 +146,13 @@ class Scf(Study):
             workspace.raise_if_stopped()
             points = self._points[unit.name]
             model = self._model(points)
-            found: dict[str, Any] = _steady(model, bool(model.members))
-            if len(self.times):
-                found["f_trajectory"] = scf.trajectory(model, self.times, self.fraction)
+            found: dict[str, Any] = _steady(model)
+            if self._plans:
+                times = np.append(self.times, self.t_max)
+                levels = np.asarray(follow(model, times, self.fraction, self._plan(points)))
+                found |= {"f_trajectory": levels[..., :-1], "f_final": levels[..., -1]}
+            elif len(self.times):
+                found["f_trajectory"] = follow(model, self.times, self.fraction)
             for name, values in found.items():  # rates by type alone have no axis of points
                 found[name] = np.broadcast_to(
                     values, (len(points), *values.shape[-1:] * (name in _INNER))
@@ -117,6 +163,7 @@ class Scf(Study):
     def reduce(self, load: Load) -> Result:
         members = np.array(list(self.config.model.members or ()))
         axes = {"k": np.arange(self.largest + 1), "member": members, "time": self.times}
+        axes["size"] = np.array(sorted(self.config.model.sizes or ()))
         axes = {dim: values for dim, values in axes.items() if len(values)}
         joined: dict[str, np.ndarray] = {}
         for unit in self.units:
@@ -139,9 +186,24 @@ class Scf(Study):
         note = (
             "The solver failed, and gave NaN. Try rates that are less far apart, or a shorter time."
         )
-        return Result(labelled(dataset, self.grid.notes + at_points(failed, note)))
+        warnings = self.grid.notes + at_points(failed, note)
+        if self.fraction is None:
+            note = "The steady state has nobody infected. Raise b, or give initial.fraction."
+            warnings += at_points(dataset.f == 0, note)
+        return Result(labelled(dataset, warnings))
 
     @classmethod
     def report(cls, dataset: xr.Dataset) -> str:
         members = dataset.member.values if "member" in dataset else ()
-        return table_text(dataset, ("f", *(f"f_{name}" for name in members), *cls.columns[1:]))
+        columns = ("f", *(f"f_{name}" for name in members), *cls.columns[1:])
+        if "f_final" in dataset:
+            columns = ("f_final", "f", "reproduction_number")
+        notes = "\n".join(text for _, text in cls.findings(dataset))
+        return "\n\n".join(filter(None, (table_text(dataset, columns), notes)))
+
+    @classmethod
+    def findings(cls, dataset: xr.Dataset) -> Iterator[tuple[str, str]]:
+        if "f_final" in dataset:
+            yield "", "f_final is the level at t_max. The rest is for no interventions."
+        if "importation" in dataset.coords:
+            yield "", "b_c, reproduction_number and growth_rate leave importation out."

@@ -74,6 +74,7 @@ LONG_NAMES = {
     "f_shift": "coefficient of 1 / m in f",
     "f_fit_from": "smallest m in the fit of f",
     "lifetime_exponent": "growth of the log lifetime with m",
+    "action": "limit of the log lifetime over m, under random mixing",
     "lifetime_fit_from": "smallest m in the fit of the log lifetime",
     "covariance": "covariance of two households' counts",
     "correlation_length": "decay length of the covariance, in households",

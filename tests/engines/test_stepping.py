@@ -30,7 +30,8 @@ def test_at_short_range_the_bias_falls_with_tau_and_extrapolates_away():
     assert (run.f.diff("tau") < 0).all()
     assert float(run.f_extrapolated) == pytest.approx(0.2313, abs=0.002)
     assert float(run.f_extrapolated) == pytest.approx(float(2 * run.f[3] - run.f[2]))
-    assert run.f_se[3] * 2 < run.f_extrapolated_se < 0.0004
+    bias = (run.f[2] - run.f[3]) / 4  # the step that the line takes, times tau (gamma + b) / 2
+    assert np.hypot(2 * run.f_se[3], bias) < run.f_extrapolated_se < np.hypot(0.0004, 1.5 * bias)
 
 
 def test_a_billion_households_give_the_scf_and_tend_to_the_lna():

@@ -4,6 +4,7 @@
 at the threshold from everyone infected until they die: the time that takes grows as `m^z`, and the
 mean of `f` over it falls as `m^(-beta / nu)`. Each error includes that of `b_c`, and the part of
 the change from the smaller sizes that noise does not explain. On a torus the side stands for `m`.
+A power that clearly changes with the sizes is withheld.
 """
 
 import math
@@ -18,6 +19,7 @@ from hhjax.ensemble.task import Protocol, Recording
 
 _ROUNDS = 4  # for each size
 _SMALLEST = 1 / 32  # of the search's ring, or twice that of its side; each further one doubles
+_MOST_BEND = 0.1  # of a power, from the smaller sizes to the larger; with more it is no power yet
 
 
 def _until_extinct(rounds: Rounds, m: int, log_b: np.ndarray, stage: Stage) -> np.ndarray:
@@ -61,6 +63,8 @@ def measure_exponents(rounds: Rounds, stage: Stage) -> dict[str, Any]:
             at[variable] = moved[variable] = np.full_like(at[variable], np.nan)
         power, change = _power(sides, at[variable])
         shift = _power(sides, moved[variable])[0, 0] - power[0]
+        if abs(change[0]) - 3 * jackknife_error(change[1:]) > _MOST_BEND * abs(power[0]):
+            power = np.full_like(power, np.nan)
         results |= {
             name: sign * power[0],
             f"{name}_se": math.hypot(jackknife_error(power[1:]), shift, excess(change)),
