@@ -7,11 +7,12 @@ some calls of the C library, which is not thread-safe, outside its lock.
 
 import contextlib
 import errno
+import mmap
 import os
 import sys
 import threading
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import netCDF4
 import xarray as xr
@@ -64,30 +65,60 @@ class _Library:
 LIBRARY: Any = _Library()
 
 
-def _signature(path: str) -> tuple[int, ...]:
+def _signature(file: str | int) -> tuple[int, ...]:
     with contextlib.suppress(OSError):
-        status = Path(path).stat()
+        status = os.stat(file)  # noqa: PTH116 (it may be a descriptor)
         return status.st_ino, status.st_size, status.st_mtime_ns
     return ()
 
 
-def _open_same(path: str, signature: tuple[int, ...]) -> netCDF4.Dataset:
-    if _signature(path) == signature:
-        file = netCDF4.Dataset(path)
-        if _signature(path) == signature:
-            return file
-        file.close()
-    raise RunError(
-        f"{path} was replaced or removed after this result was opened. Open it again, or call "
-        "`.load()` on a result before you replace its file."
-    )
+class Pinned:
+    """A NetCDF file for reading, which is the one with this signature or raises.
+
+    It is mapped into memory, which reads only what is used. Given a name, HDF5 would share its
+    state with any other handle on the file, and then crash on text once one of them was closed.
+    """
+
+    def __init__(
+        self, path: str, signature: tuple[int, ...] = (), mode: Literal["r"] = "r"
+    ) -> None:
+        self.location, self.signature = path, signature or _signature(path)
+        with contextlib.ExitStack() as stack:
+            try:
+                self.descriptor = os.open(path, os.O_RDONLY)
+            except FileNotFoundError:
+                raise self._gone() from None
+            stack.callback(os.close, self.descriptor)
+            self._check()
+            try:
+                image = mmap.mmap(self.descriptor, 0, access=mmap.ACCESS_READ)
+            except (OSError, ValueError):  # not every file system can
+                self.file = netCDF4.Dataset(path, mode)
+            else:
+                self.file = netCDF4.Dataset(path, mode, memory=image)
+            stack.callback(self.file.close)
+            self.close = stack.pop_all().close
+
+    def _gone(self) -> RunError:
+        return RunError(
+            f"{self.location} was replaced or removed after this result was opened. Open it "
+            "again, or call `.load()` on a result before you replace its file."
+        )
+
+    def _check(self) -> None:
+        if _signature(self.descriptor) != self.signature:
+            raise self._gone()
+
+    def __getattr__(self, name: str) -> Any:
+        self._check()  # as it may be overwritten in place
+        return getattr(self.file, name)
 
 
 def open_lazily(path: Path, **decoding: Any) -> xr.Dataset:
     """A Dataset that reads the file that is at `path` now, or raises."""
     name = os.path.realpath(path)
     with LIBRARY:
-        manager = CachingFileManager(_open_same, name, _signature(name), lock=LIBRARY)
+        manager = CachingFileManager(Pinned, name, _signature(name), mode="r", lock=LIBRARY)
         try:
             store = NetCDF4DataStore(manager, mode="r", lock=LIBRARY)
             dataset = xr.open_dataset(store, engine="store", **decoding)

@@ -3,13 +3,14 @@
 They are in a NetCDF group, which `xarray.open_dataset` passes over unless it is asked for it.
 """
 
+import contextlib
 from collections.abc import Mapping
 from pathlib import Path
 
 import netCDF4
 import numpy as np
 
-from hhjax.archive.access import LIBRARY
+from hhjax.archive.access import LIBRARY, Pinned
 from hhjax.workspace import Arrays
 
 _GROUP = "inputs"
@@ -39,7 +40,7 @@ def append_inputs(file: netCDF4.Dataset, inputs: Mapping[str, np.ndarray]) -> No
 
 def read_inputs(path: Path) -> Arrays:
     inputs: Arrays = {}
-    with LIBRARY, netCDF4.Dataset(path.resolve()) as file:
+    with LIBRARY, contextlib.closing(Pinned(str(path.resolve()))) as file:
         file.set_auto_maskandscale(False)
         variables = file.groups[_GROUP].variables if _GROUP in file.groups else {}
         for name, variable in variables.items():

@@ -44,6 +44,22 @@ def test_a_result_gives_its_own_numbers_or_an_error():
         pickle.loads(pickled).infected.load()
 
 
+def test_a_file_that_is_overwritten_in_place_is_not_read():
+    with hhjax.run(small_config(), output="out.nc") as result:
+        Path("out.nc").write_bytes(b"shorter")
+        with pytest.raises(RunError, match="was replaced"):
+            result.infected.load()
+
+
+def test_an_archive_may_be_open_many_times_over(cli):
+    config = small_config() | {"cases": {"text": {}}}  # on which HDF5 can crash
+    with hhjax.run(config, output="out.nc") as ours, xr.open_dataset("out.nc") as theirs:
+        for _ in range(3):
+            hhjax.run(config, output="out.nc").close()
+            assert cli("run", "out.nc", "-o", "new.nc", "--dry-run").code == 0
+        assert_same_data(ours.load(), theirs.load())
+
+
 def test_joined_results_keep_their_gaps_and_counts_stay_integers():
     with hhjax.run(small_config(), output="out.nc") as result:
         assert result.infected.dtype.kind == xr.load_dataset("out.nc").infected.dtype.kind == "i"

@@ -150,5 +150,6 @@ def test_a_hostile_site_and_unlike_devices_still_give_the_archive(
     assert cli("submit", path, "--wait", "--force").code == 0
     job = queue.submitted_jobs(Path("a.nc"))[0]
     assert "TimeLimit=01:00:00" in queue.ask(["scontrol", "show", "job", job.id])
+    assert "Cores: 1." in Path(job.log).read_text()  # of the node's two
     assert len(list(Path("a.nc.logs").glob(f"{job.id}_*_log.out"))) == 1
     assert_same_data(xr.load_dataset("a.nc"), hhjax.run(config))

@@ -18,6 +18,7 @@ from hhjax.errors import InputError, RunError
 from hhjax.jobs import local
 from hhjax.jobs.cache import compilation_cache
 from hhjax.jobs.parts import INPUTS, Parts, read_manifest
+from hhjax.machine import allowed_cores
 from hhjax.studies import plan
 from hhjax.studies.base import Study
 from hhjax.workspace import Stopped
@@ -84,6 +85,7 @@ class ShareJob:
         parts.claim()
         missing = parts.missing([unit for unit in study.units if unit.name in self.units])
         say(f"{len(missing)} of this job's {len(self.units)} units are left to do.")
+        say(f"Device: {parts.identity.device}. Cores: {allowed_cores()}.")
         # The work has its own thread, so that a signal handler here can wait for its checkpoint.
         with compilation_cache(), ThreadPoolExecutor(1) as pool:
             signal.signal(signal.SIGTERM, lambda *_: parts.stop.set())
