@@ -6,6 +6,7 @@ import shlex
 import shutil
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 
 import pytest
@@ -78,7 +79,11 @@ def test_what_slurm_would_misread_is_refused(cli, arguments):
     assert cli("submit", "gpu_cluster.yaml", "--dry-run", *arguments).code == 2
 
 
-def test_failing_resubmitting_and_requeueing_give_the_same_archive(cluster, cli, tmp_path):
+@pytest.mark.slow
+def test_failing_resubmitting_and_requeueing_give_the_same_archive(
+    cluster, cli, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("HHJAX_KERNEL", "jax")  # slow enough to be interrupted
     config = small_config(t_max=40_000, sample_every=400) | {"cluster": {"jobs": 2, "time": "30m"}}
     config["model"]["b"] = 3
     path, output = write_config(tmp_path / "long.yaml", config), Path(f"{AWKWARD}.nc")
@@ -95,6 +100,7 @@ def test_failing_resubmitting_and_requeueing_give_the_same_archive(cluster, cli,
     job = queue.submitted_jobs(output)[0]
     log = Path(job.log)
     wait_until(lambda: log.exists() and "left to do" in log.read_text())
+    time.sleep(0.5)  # for its first batch to start, or it has nothing to save
     subprocess.run(["scancel", "--signal=USR2", job.id], check=True)  # as before a time limit
     wait_until(lambda: queue.queue_states([job])[job.id].name == "pending")
     assert list(Path(f"{output}.parts").glob("*.checkpoint.npz"))
