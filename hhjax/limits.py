@@ -11,6 +11,7 @@ HOUSEHOLDS = 1_000_000_000
 TORUS_REACH = 1_000
 RING_PEOPLE = 100_000_000
 EXACT_MIXING_PEOPLE = 2_000_000_000
+TOKENS = 2**30  # the room that one replica of an uneven population may need
 LEAP_HOUSEHOLD_SIZE = 100
 LEAP_ATTEMPTS = 1e9  # tau * (gamma + (n - 1) w + b)
 RATE = 1e12

@@ -1,4 +1,4 @@
-"""Studies, layouts and methods by name. It imports nothing, so a config is checked at once."""
+"""Studies, layouts, methods and kernels by name. It imports nothing, so checks are quick."""
 
 # Each name is a module in `studies`, which holds this class, and a module in `plots`.
 STUDIES = {
@@ -13,9 +13,12 @@ STUDIES = {
 # Each name is a config's section, and a module in `model.layouts` that holds this class.
 LAYOUTS = {"ring": "Ring", "torus": "Torus", "network": "Network"}
 
-# Each method's engine for a numeric L and for `L: all`, as module and class in `engines`.
+# Each method's engines, as module and class in `engines`. The first that takes a point runs it.
 METHODS = {
-    "exact": ("exact_ring.ExactRing", "exact_mixing.ExactMixing"),
+    "exact": ("exact.ExactLadder", "exact.ExactRoster", "uneven.ExactTokens"),
     "tau_leap": ("leap_ring.LeapRing", "leap_mixing.LeapMixing"),
-    "sequential": ("sequential.Sequential", "sequential.Sequential"),
+    "sequential": ("sequential.Sequential",),
 }
+
+# Each compiled kernel, a module in `kernels`, with the platform on which it is the default.
+KERNELS = {"native": "cpu", "warp": "gpu"}

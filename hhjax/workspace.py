@@ -35,6 +35,10 @@ class Workspace:
     def drop(self, name: str) -> None:
         self._kept.pop(name, None)
 
+    def names(self, suffix: str) -> list[str]:
+        """Those of the saved arrays that end so."""
+        return [name for name in list(self._kept) if name.endswith(suffix)]
+
     def credit(self, seconds: float) -> None:
         """Count work as done, in the estimated seconds that its unit was priced in."""
         with self._lock:

@@ -9,9 +9,11 @@ import pytest
 from hypothesis import settings
 
 from hhjax.cli import main
+from hhjax.devices import SETTINGS
 from hhjax.jobs.cache import compilation_cache
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+SETTINGS["numpy_rank_promotion"] = "raise"
 
 # Tests share compiled programs with each other and with the commands they start, not with the user.
 os.environ.setdefault("HHJAX_CACHE", str(Path(__file__).parents[1] / ".test_cache"))

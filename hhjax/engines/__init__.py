@@ -3,7 +3,9 @@
 import functools
 import importlib
 
-from hhjax.engines.contract import Engine, Point
+from hhjax.engines.contract import Engine
+from hhjax.errors import SettingError
+from hhjax.model.point import Point
 from hhjax.names import METHODS
 
 
@@ -13,5 +15,12 @@ def _engine_type(path: str) -> type[Engine]:
     return getattr(importlib.import_module(f"{__name__}.{module}"), name)
 
 
+@functools.lru_cache(maxsize=4096)
 def engine_for(point: Point) -> Engine:
-    return _engine_type(METHODS[point.method][point.L == "all"])(point.n, point.m)
+    """The first of the method's engines that takes the point."""
+    for kind in map(_engine_type, METHODS[point.method]):
+        if kind.takes(point):
+            return kind.of(point)
+    raise SettingError(
+        "simulation.method", f"`{point.method}` takes only {kind.scope}. Use `method: exact`."
+    )

@@ -1,64 +1,59 @@
-"""The one contract of every engine.
+"""The one contract of every engine: a method, for the populations that it takes.
 
-An engine moves a batch of replicas, one in each *lane*. Lanes are the last axis of every array
-not marked `LanesFirst`. No lane may affect another: that keeps a path the same in any batch.
-
-A *census* is the engine-neutral form of a population: on a ring, the number infected in each of
-the `m` households; under random mixing, the number of households with each count from 0 to `n`.
+A *census* is the engine-neutral form of a population, with lanes last. Where households have
+positions, it is the number infected in each unit. Otherwise it is the number of households with
+each count from 0 to `n`.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from hhjax import limits
-from hhjax.engines.streams import Stream
 from hhjax.errors import SettingError
+from hhjax.kernels.state import Rates, State, Structure, Table
+from hhjax.kernels.streams import Stream
+from hhjax.kernels.xla import FUSES_LOOPS
 from hhjax.model.point import Point
-
-# Newer XLA compiles a whole loop into one function on CPU. Older XLA makes a call for each array
-# in each step, which only a wide batch pays off.
-FUSES_LOOPS = jax.__version_info__ >= (0, 11)
-
-Rates = dict[str, Any]  # one number a lane under each name
-
-
-class State(NamedTuple):
-    population: Any  # the engine's own arrays
-    infected: Array
-    squares: Array  # the sum over households of their count squared
-    events: Array
-    # The time of the next move, or of extinction, in ticks. It is absolute, so that a path does
-    # not depend on where it pauses, and a float64, as a float32 would stall.
-    clock: Array
-    stream: Stream
-
-    def is_due(self, until: Array) -> Array:
-        return (self.clock <= until) & (self.infected > 0)
 
 
 @dataclass(frozen=True)
-class Engine(ABC):
-    """Only `n` and `m` are compiled in; rates and `L` are arguments."""
-
-    n: int
-    m: int
-
+class Engine(Structure, ABC):
     has_positions: ClassVar[bool]
-    has_table: ClassVar[bool] = False  # if so, a batch holds replicas of only one point
+    scope: ClassVar[str]  # in words, what its method takes
     most_people: ClassVar[int] = limits.RING_PEOPLE
+    moves_by_steps: ClassVar[bool] = False  # if so, nothing changes within a tick
+
+    @classmethod
+    @abstractmethod
+    def takes(cls, point: Point) -> bool: ...
+
+    @classmethod
+    def of(cls, point: Point, **more: Any) -> Self:
+        layout = point.layout
+        return cls(
+            point.households,
+            type(layout.links),
+            layout.shape,
+            getattr(layout.links, "side", 0),
+            is_arranged=cls.has_positions
+            and layout.sizes is None
+            and len(point.households.sizes) > 1,
+            is_open=point.importation > 0,
+            is_driven=point.is_driven,
+            **more,
+        )
 
     def check(self, point: Point) -> None:
         """Raise if this engine cannot run the point."""
-        if self.n * self.m > self.most_people:
+        if self.people > self.most_people:
             raise SettingError(
-                "ring.m",
-                f"n * m = {self.n * self.m:,} people is more than the {self.most_people:,} that "
+                f"{point.layout.key}.m",
+                f"n * m = {self.people:,} people is more than the {self.most_people:,} that "
                 "this engine takes. Lower m, or use `L: all` with `method: tau_leap`.",
             )
 
@@ -66,8 +61,14 @@ class Engine(ABC):
     def rates(self, point: Point) -> Rates:
         """The point as NumPy scalars. One is `pace`, the clock's ticks in a unit of time."""
 
-    def table(self, point: Point) -> np.ndarray | None:
-        return None
+    @property
+    def has_table(self) -> bool:
+        """If so, a batch holds replicas of only one point."""
+        return False
+
+    def table(self, point: Point) -> Table:
+        """If `is_driven`, it has `epochs`: the rates in each, with their `epochs.timetable`."""
+        return {}
 
     @abstractmethod
     def seconds(self, point: Point) -> float:
@@ -77,42 +78,53 @@ class Engine(ABC):
     def rarest_chance(self, point: Point) -> float:
         """The smallest non-zero probability that the engine has to resolve in 32 bits."""
 
-    @abstractmethod
-    def populate(self, census: Array) -> Any: ...
+    def arrange(self, table: Table, sizes: Array) -> Table:
+        """The part of the table that is a replica's own, from its row of sizes."""
+        return {"sizes": sizes}
 
     @abstractmethod
-    def census(self, population: Any) -> Array: ...
+    def enrol(self, census: Array, table: Table) -> Any:
+        """The population that has this census."""
 
     @abstractmethod
-    def wait(self, word: Array, infected: Array) -> Array:
-        """The ticks from a start to the first move."""
+    def take_census(self, population: Any) -> Array: ...
 
     @abstractmethod
-    def advance(self, state: State, rates: Rates, table: Any, until: Array) -> State:
-        """Make a bounded number of moves. A lane moves only while `state.is_due(until)`."""
+    def first_wait(self, state: State, rates: Rates) -> Array:
+        """The ticks from a start to the first move. It may use the stream's next word."""
+
+    @abstractmethod
+    def advance(self, state: State, rates: Rates, table: Table, until: Array) -> State:
+        """Make a bounded number of moves. A lane moves only while `is_due(state, until)`."""
 
     @property
     def cpu_lanes(self) -> int:
-        """The batch width that runs fastest on one core."""
+        """The batch width that runs fastest on one core, in JAX."""
         return 128 if FUSES_LOOPS else 1024
 
     @property
-    def lane_bytes(self) -> int:
-        """A generous figure for the memory that one lane takes, with temporaries."""
-        return 1024 + (24 * self.n * self.m if self.has_positions else 64 * (self.n + 1) ** 2)
+    def spare_bytes(self) -> int:
+        """A generous figure for the temporaries that one lane takes in JAX."""
+        return 12 * self.people if self.has_positions else 64 * (self.n + 1) ** 2
 
     @property
     def census_shape(self) -> tuple[int, type]:
         if self.has_positions:
-            return self.m, np.uint8 if self.n < 256 else np.uint16
+            return self.units, np.uint8 if self.n < 256 else np.uint16
         return self.n + 1, np.int32
 
     @property
     def total_type(self) -> type:
-        return np.int32 if self.n * self.m < 2**31 else np.int64
+        return np.int32 if self.people < 2**31 else np.int64
+
+    def by_household(self, censuses: Any) -> Any:
+        """Censuses that lie along the last axis, with each household's types added up."""
+        if self.types == 1:
+            return censuses
+        return censuses.reshape(*censuses.shape[:-1], self.m, -1).sum(-1, dtype=censuses.dtype)
 
     def totals(self, census: Array) -> tuple[Array, Array]:
-        """The number infected, and the sum over households of their count squared."""
+        """The number infected, and the sum over units of their count squared."""
         if self.has_positions:
             counts = census.astype(np.int32 if self.n**2 * self.m < 2**31 else np.int64)
             infected, squares = counts, counts * counts
@@ -124,8 +136,23 @@ class Engine(ABC):
             squares.sum(0, dtype=squares.dtype).astype(np.int64),
         )
 
-    def start(self, census: Array, clock: Array, stream: Stream) -> State:
+    def infections(self, events: np.ndarray, growth: np.ndarray) -> np.ndarray:
+        """From a replica's events, and its infections less its recoveries."""
+        return (events + growth) // 2
+
+    def kind_totals(self, census: Array, table: Table) -> Array:
+        """A row for each lane, with the number infected of each kind."""
+        counts = census.T.astype(np.float64)
+        if self.types > 1:
+            return counts.reshape(-1, self.m, self.types).sum(1)
+        lanes, sizes = jnp.arange(len(counts))[:, None], table["sizes"].astype(np.int32)
+        return jnp.zeros((len(counts), self.kinds)).at[lanes, sizes].add(counts)
+
+    def start(
+        self, census: Array, clock: Array, stream: Stream, rates: Rates, table: Table
+    ) -> State:
         infected, squares = self.totals(census)
-        wait = jnp.where(infected > 0, self.wait(stream.words(0), infected), 0)
         events = jnp.zeros_like(squares)
-        return State(self.populate(census), infected, squares, events, clock + wait, stream.skip(1))
+        state = State(self.enrol(census, table), infected, squares, events, clock, stream)
+        wait = jnp.where(self.is_alive(infected), self.first_wait(state, rates), 0)
+        return state._replace(clock=clock + wait, stream=stream.skip(1))

@@ -1,46 +1,77 @@
-"""The census at time 0."""
+"""A replica at time 0: where its households of each size stand, and its census."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln, xlog1py, xlogy
 
 from hhjax.engines.contract import Engine
-from hhjax.engines.sampling import multinomial
-from hhjax.engines.streams import Stream, branch, uniform
+from hhjax.engines.sampling import binomial_chances, count_below, multinomial
+from hhjax.kernels.state import Table
+from hhjax.kernels.streams import Stream, branch, uniform
+
+_FEW = 16  # cases, up to which they are placed one by one
 
 
 class Initial(NamedTuple):
-    """Each person is infected with chance `fraction`, or `count` people are, chosen at random."""
+    """Each person is infected with chance `fraction`, or `count` people are, chosen at random.
+
+    With `steady`, each household is drawn from chances that its task carries.
+    """
 
     fraction: float | None = 1.0
     count: int | None = None  # type: ignore[assignment]
+    steady: bool = False
 
     @property
     def kind(self) -> str:
+        if self.steady:
+            return "steady"
         if self.count is not None:
-            return "count"
+            return "few" if self.count <= _FEW else "count"
         return "everyone" if self.fraction == 1 else "fraction"
 
     @property
     def amount(self) -> np.float64:
-        return np.float64(self.fraction if self.count is None else self.count)
+        return np.float64(1 if self.steady else self.fraction if self.count is None else self.count)
 
 
-def _ring_below(engine: Engine, stream: Stream, limit: Array) -> Array:
+def arrangement(engine: Engine, table: Table, stream: Stream) -> tuple[Table, Stream]:
+    """Each lane's own part of the table, if it places its sizes at random."""
+    if not engine.is_arranged:
+        return {}, stream
+    sizes, numbers = engine.households.sizes, engine.households.numbers
+    place, bits = jnp.arange(engine.m, dtype=np.int32), np.uint64(1023)
+    kinds = jnp.searchsorted(np.cumsum(numbers), place, "right").astype(np.uint64)
+    # Each kind rides in the low bits of its key, since one array sorts faster than two.
+    shuffled = jnp.sort((stream.grid(engine.m).T & ~bits) | kinds[None], stable=False) & bits
+    own = jnp.asarray(sizes, engine.census_shape[1])[shuffled.astype(np.int32)]
+    return engine.arrange(table, own), stream.skip(engine.m)
+
+
+def _sizes(engine: Engine, table: Table) -> Array:
+    """The people in each unit: a column for each lane, or one for all."""
+    if engine.is_uniform:
+        return jnp.full((engine.m, 1), engine.n, np.int32)
+    return table["sizes"].T.astype(np.int32)
+
+
+def _placed_fraction(engine: Engine, table: Table, stream: Stream, limit: Array) -> Array:
     """Give each person a uniform number, and infect those below the limit."""
-    return (uniform(stream.grid(engine.m, engine.n)) < limit[None, None]).sum(1, dtype=np.int32)
+    limit = jnp.broadcast_to(limit, stream.position.shape)
+    if engine.is_uniform:
+        return (uniform(stream.grid(engine.m, engine.n)) < limit[None, None]).sum(1, dtype=np.int32)
+    return count_below(stream, _sizes(engine, table), engine.people, limit)
 
 
-def _ring_count(engine: Engine, stream: Stream, count: Array) -> Array:
+def _placed_count(engine: Engine, table: Table, stream: Stream, count: Array) -> Array:
     """Bisect on the limit until exactly `count` people are below it."""
 
     def narrow(carry: Any) -> Any:
         tries, low, high = carry
         middle = (low + high) / 2
-        found = _ring_below(engine, stream, middle).sum(0)
+        found = _placed_fraction(engine, table, stream, middle).sum(0)
         return tries + 1, *(
             jnp.where(x, middle, y) for x, y in ((found <= count, low), (found >= count, high))
         )
@@ -48,19 +79,61 @@ def _ring_count(engine: Engine, stream: Stream, count: Array) -> Array:
     start = 0, jnp.zeros(stream.position.shape), jnp.ones(stream.position.shape)
     # After 53 halvings only a tie between two people, at a chance below 1e-7, can be left.
     _, low, _ = lax.while_loop(lambda c: (c[0] < 53) & (c[1] < c[2]).any(), narrow, start)
-    return _ring_below(engine, stream, low)
+    return _placed_fraction(engine, table, stream, low)
 
 
-def _mixing_fraction(engine: Engine, stream: Stream, fraction: Array) -> Array:
+def _placed_few(engine: Engine, table: Table, stream: Stream, count: Array) -> Array:
+    """Floyd's sampling without replacement, whose cost does not grow with the population."""
+    wanted, lanes = count.astype(np.int32), stream.position.size
+
+    def add(index: Array, people: Array) -> Array:
+        top = engine.people - wanted + index
+        person = (uniform(stream.words(index)) * (top + 1)).astype(np.int32)
+        return people.at[index].set(jnp.where((people == person[None]).any(0), top, person))
+
+    people = lax.fori_loop(
+        np.int32(0), wanted, add, jnp.full((_FEW, lanes), engine.people, np.int32)
+    )
+    if engine.is_uniform:
+        units = people // engine.n
+    else:
+        units = (_sizes(engine, table).cumsum(0)[None] <= people[:, None]).sum(1)
+    census = jnp.zeros((engine.units, lanes), engine.census_shape[1])
+    return census.at[units, jnp.arange(lanes)[None]].add(1, mode="drop")
+
+
+def _placed_steady(engine: Engine, table: Table, stream: Stream, chances: Array) -> Array:
+    """`chances` has those of each size in turn, so that each size adds 1 to their running sum."""
+    households, share = engine.households, uniform(stream.grid(engine.m))
+    if engine.types > 1:
+        state = jnp.minimum(jnp.searchsorted(chances.cumsum(), share), chances.size - 1)
+        counts = jnp.unravel_index(state, tuple(count + 1 for count in households.members))
+        return jnp.stack(counts, 1).reshape(engine.units, -1)
+    sizes, present = _sizes(engine, table), np.array(households.sizes)
+    rank = jnp.searchsorted(present, sizes)
+    first = jnp.asarray(np.cumsum(present + 1) - present - 1)[rank]
+    return jnp.clip(jnp.searchsorted(chances.cumsum(), rank + share) - first, 0, sizes)
+
+
+def _placed_everyone(engine: Engine, table: Table, stream: Stream, one: Array) -> Array:
+    # XLA does not know that `one` is 1. It would turn a division by a known total into a product,
+    # in some widths of batch only, and so change the clock's last bit.
+    counts = _sizes(engine, table) * one.astype(np.int32)
+    return jnp.broadcast_to(counts, (engine.units, stream.position.size))
+
+
+def _mixed_steady(engine: Engine, table: Table, stream: Stream, chances: Array) -> Array:
     n, lanes = engine.n, stream.position.size
-    k = jnp.arange(n + 1.0)[:, None]
-    ways = gammaln(n + 1.0) - gammaln(k + 1) - gammaln(n - k + 1)
-    chances = jnp.exp(ways + xlogy(k, fraction) + xlog1py(n - k, -fraction))
-    households = jnp.full(lanes, engine.m, np.int32)
-    return multinomial(stream.grid(n), households, jnp.broadcast_to(chances, (n + 1, lanes)))
+    chances = jnp.broadcast_to(chances[:, None], (n + 1, lanes))
+    return multinomial(stream.grid(n), jnp.full(lanes, engine.m, np.int32), chances)
 
 
-def _mixing_count(engine: Engine, stream: Stream, count: Array) -> Array:
+def _mixed_fraction(engine: Engine, table: Table, stream: Stream, fraction: Array) -> Array:
+    chances = binomial_chances(jnp.arange(engine.n + 1.0), engine.n, fraction)
+    return _mixed_steady(engine, table, stream, chances)
+
+
+def _mixed_count(engine: Engine, table: Table, stream: Stream, count: Array) -> Array:
     """Draw about `count`, then infect or cure random people. People are alike, so it is exact."""
     n, seeds = engine.n, stream.words(engine.n)
     k = jnp.arange(n + 1, dtype=np.int64)[:, None]
@@ -75,27 +148,31 @@ def _mixing_count(engine: Engine, stream: Stream, count: Array) -> Array:
         chosen = (eligible < (uniform(branch(seeds, tries)) * eligible[-1])[None]).sum(0)[None]
         return tries + 1, census + (k == chosen + change) - (k == chosen)
 
-    start = 0, _mixing_fraction(engine, stream, count / (n * engine.m))
+    start = 0, _mixed_fraction(engine, table, stream, count / engine.people)
     return lax.while_loop(lambda carry: shortfall(carry[1]).any(), mend, start)[1]
 
 
-def first_census(engine: Engine, kind: str, amount: Array, stream: Stream) -> tuple[Array, Stream]:
-    (rows, dtype), n, m = engine.census_shape, engine.n, engine.m
-    lanes = stream.position.size
-    # `amount` is 1 for everyone, but XLA does not know it. It would turn a division by a known
-    # total into a product, in some widths of batch only, and so change the clock's last bit.
-    if engine.has_positions:
-        if kind == "everyone":
-            census = jnp.full((rows, lanes), (n * amount).astype(dtype))
-        elif kind == "fraction":
-            census = _ring_below(engine, stream, jnp.full(lanes, amount))
-        else:
-            census = _ring_count(engine, stream, amount)
-    elif kind == "everyone":
-        census = jnp.zeros((rows, lanes), dtype).at[n].set((m * amount).astype(dtype))
-    else:
-        census = (_mixing_fraction if kind == "fraction" else _mixing_count)(engine, stream, amount)
-    return census.astype(dtype), stream.skip(n * m + 1)
+def _mixed_everyone(engine: Engine, table: Table, stream: Stream, one: Array) -> Array:
+    census = jnp.zeros((engine.n + 1, stream.position.size), np.int32)
+    return census.at[engine.n].set((engine.m * one).astype(np.int32))
+
+
+# For each kind of start: where households have positions, and where they have none.
+_CENSUSES = {
+    "everyone": (_placed_everyone, _mixed_everyone),
+    "fraction": (_placed_fraction, _mixed_fraction),
+    "count": (_placed_count, _mixed_count),
+    "few": (_placed_few, _mixed_count),
+    "steady": (_placed_steady, _mixed_steady),
+}
+
+
+def first_census(
+    engine: Engine, kind: str, amount: Array, table: Table, stream: Stream
+) -> tuple[Array, Stream]:
+    """`amount` is `Initial.amount`, or the task's chances."""
+    census = _CENSUSES[kind][not engine.has_positions](engine, table, stream, amount)
+    return census.astype(engine.census_shape[1]), stream.skip(engine.people + 1)
 
 
 def with_a_case(engine: Engine, census: Array) -> Array:

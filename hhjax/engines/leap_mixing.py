@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from hhjax import limits
-from hhjax.engines.contract import Point, Rates, State
-from hhjax.engines.indexing import gather
 from hhjax.engines.leaps import LeapEngine, propagators
 from hhjax.engines.sampling import multinomial
+from hhjax.kernels.state import Rates, State, Table
+from hhjax.kernels.xla import gather
+from hhjax.model.point import Point
 
 _ROWS = 512
 
@@ -40,10 +41,10 @@ class LeapMixing(LeapEngine):
             "spacing": np.float64(_row_spacing(point)),
         }
 
-    def table(self, point: Point) -> np.ndarray:
+    def table(self, point: Point) -> Table:
         assert point.tau is not None
         forces = np.expm1(_row_spacing(point) * np.arange(_ROWS)) / (point.n * point.tau)
-        return propagators(point, forces).reshape(-1, self.n + 1)
+        return {"propagators": propagators(point, forces).reshape(-1, self.n + 1)}
 
     def seconds(self, point: Point) -> float:
         assert point.tau is not None
@@ -65,8 +66,8 @@ class LeapMixing(LeapEngine):
             chances += jnp.expand_dims(weight, -1) * rows
         return jnp.moveaxis(jnp.maximum(chances, 0), -1, 0)
 
-    def advance(self, state: State, rates: Rates, table: Array, until: Array) -> State:
-        n, census, due = self.n, state.population, state.is_due(until)
-        chances = self._chances(state.infected, rates, table)
+    def advance(self, state: State, rates: Rates, table: Table, until: Array) -> State:
+        n, census, due = self.n, state.population, self.is_due(state, until)
+        chances = self._chances(state.infected, rates, table["propagators"])
         moved = multinomial(state.stream.grid(n, n + 1), census, chances).sum(1, dtype=np.int32)
         return self.stepped(state, due, jnp.where(due[None], moved, census), n * (n + 1))

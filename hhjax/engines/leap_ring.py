@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hhjax.engines.contract import Point, Rates, State
-from hhjax.engines.indexing import gather, sums_before
 from hhjax.engines.leaps import LeapEngine, propagators
-from hhjax.engines.streams import halves
+from hhjax.kernels.state import Rates, State, Table
+from hhjax.kernels.streams import halves
+from hhjax.kernels.xla import gather, sums_before
+from hhjax.model.point import Point
 
 # The top 16 bits of a float32 count 128 to an octave. This shift makes 256 fall on row 256.
 _WHOLE_ROWS = 256
@@ -62,20 +63,20 @@ class LeapRing(LeapEngine):
         return 128 if self.m > 128 else 512
 
     @property
-    def lane_bytes(self) -> int:
-        return 1024 + self.m * (64 + 8 * self.n)
+    def spare_bytes(self) -> int:
+        return self.m * (64 + 8 * self.n)
 
     def rates(self, point: Point) -> Rates:
         assert point.tau is not None
         return {"pace": np.float64(1 / point.tau), "L": np.int32(point.L)}
 
-    def table(self, point: Point) -> np.ndarray:
-        n, contacts = self.n, point.neighbours * self.n
+    def table(self, point: Point) -> Table:
+        n, contacts = self.n, int(point.neighbours) * self.n
         chances = propagators(point, point.b * _row_values(contacts) / contacts)
         used = _alias_table(chances.reshape(-1, n + 1), self._bits).ravel()
         # One length for every L, so that a sweep compiles once.
         length = (len(_row_values(n * self.m)) * (n + 1)) << self._bits
-        return np.pad(used, (0, length - used.size))
+        return {"propagators": np.pad(used, (0, length - used.size))}
 
     def seconds(self, point: Point) -> float:
         assert point.tau is not None
@@ -94,15 +95,17 @@ class LeapRing(LeapEngine):
         window = gather(before, end) - gather(before, first) + wraps[:, None] * state.infected[None]
         return window - state.population
 
-    def advance(self, state: State, rates: Rates, table: Array, until: Array) -> State:
+    def advance(self, state: State, rates: Rates, table: Table, until: Array) -> State:
         counts, bits = state.population, self._bits
         draw, dither = halves(lax.optimization_barrier(state.stream.grid(self.m)))
         row = _row(self._infected_neighbours(state, rates["L"][0]), dither)
         mask = np.uint32((1 << bits) - 1)
         column = draw & mask
         place = ((row * (self.n + 1) + counts) << bits) + column.astype(np.int32)
-        entry = lax.optimization_barrier(gather(table, lax.optimization_barrier(place)))
+        entry = lax.optimization_barrier(
+            gather(table["propagators"], lax.optimization_barrier(place))
+        )
         moved = jnp.where((draw | mask) < (entry & ~mask), column, entry & mask)
-        due = state.is_due(until)
+        due = self.is_due(state, until)
         counts = jnp.where(due[None], moved.astype(counts.dtype), counts)
         return self.stepped(state, due, counts, self.m)

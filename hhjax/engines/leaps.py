@@ -10,8 +10,11 @@ import numpy as np
 from jax import Array
 
 from hhjax import limits
-from hhjax.engines.contract import Engine, Point, State
+from hhjax.engines.contract import Engine
 from hhjax.errors import SettingError
+from hhjax.kernels.state import Rates, State, Table
+from hhjax.model.links import Window
+from hhjax.model.point import Point
 
 
 def propagators(point: Point, forces: np.ndarray) -> np.ndarray:
@@ -32,7 +35,20 @@ def propagators(point: Point, forces: np.ndarray) -> np.ndarray:
 class LeapEngine(Engine):
     """A tick is `tau`."""
 
-    has_table = True
+    moves_by_steps = True
+    scope = "one size of household, on a ring or under random mixing, with no intervention"
+
+    @classmethod
+    def takes(cls, point: Point) -> bool:
+        households, layout = point.households, point.layout
+        is_plain = len(households.sizes) == 1 and not (households.members or point.is_driven)
+        return (
+            is_plain and isinstance(layout.links, Window) and layout.is_mixing != cls.has_positions
+        )
+
+    @property
+    def has_table(self) -> bool:
+        return True
 
     def check(self, point: Point) -> None:
         super().check(point)
@@ -49,14 +65,14 @@ class LeapEngine(Engine):
                 "propagator loses accuracy. Lower tau.",
             )
 
-    def populate(self, census: Array) -> Array:
+    def enrol(self, census: Array, table: Table) -> Array:
         return census
 
-    def census(self, population: Array) -> Array:
+    def take_census(self, population: Array) -> Array:
         return population
 
-    def wait(self, word: Array, infected: Array) -> Array:
-        return jnp.ones(infected.shape, np.float64)
+    def first_wait(self, state: State, rates: Rates) -> Array:
+        return jnp.ones(state.infected.shape, np.float64)
 
     def stepped(self, state: State, due: Array, population: Array, words: int) -> State:
         """The state with its new population, in which only the due lanes have moved."""

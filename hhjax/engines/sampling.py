@@ -5,8 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import gammaln, xlog1py, xlogy
 
-from hhjax.engines.streams import branch, uniform
+from hhjax.kernels.streams import Stream, branch, uniform
+from hhjax.kernels.xla import sums_before
 
 _SMALL_MEAN = 10  # below it, search the distribution; from it on, Hormann's bounds hold
 
@@ -90,3 +92,20 @@ def multinomial(words: Array, trials: Array, chances: Array) -> Array:
 
     last, taken = lax.scan(take, trials, (words, shares))
     return jnp.concatenate([taken, last[None]])
+
+
+def binomial_chances(k: Array, trials: Any, chance: Array) -> Array:
+    """The chance of `k` successes, which is 0 if `k` is above the trials."""
+    misses = jnp.maximum(trials - k, 0)
+    ways = gammaln(trials + 1.0) - gammaln(k + 1) - gammaln(misses + 1)
+    return jnp.where(k <= trials, jnp.exp(ways + xlogy(k, chance) + xlog1py(misses, -chance)), 0)
+
+
+def count_below(stream: Stream, trials: Array, total: int, limit: Array) -> Array:
+    """For each row of trials, how many of that many uniform numbers are below the lane's limit.
+
+    A lane's trials add up to at most `total`. The same stream always gives the same numbers.
+    """
+    before = sums_before((uniform(stream.grid(total + 1)) < limit[None]).astype(np.uint8))
+    ends = jnp.broadcast_to(trials.cumsum(0), (len(trials), limit.size))
+    return jnp.take_along_axis(before, ends, 0) - jnp.take_along_axis(before, ends - trials, 0)

@@ -15,11 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hhjax.engines import roster
-from hhjax.engines.attempts import reach, ring_offset
-from hhjax.engines.contract import Engine, Point, Rates, State
-from hhjax.engines.streams import below, halves, uniform
+from hhjax.engines.contract import Engine
+from hhjax.engines.exact import reach
 from hhjax.errors import SettingError
+from hhjax.kernels import roster
+from hhjax.kernels.state import Rates, State, Table
+from hhjax.kernels.steps import window_offset, wrap
+from hhjax.kernels.streams import below, halves, uniform
+from hhjax.model.links import Window
+from hhjax.model.point import Point
 
 _MOVES_PER_BLOCK = 32
 
@@ -50,6 +54,15 @@ class Sequential(Engine):
     """A tick is `tau`."""
 
     has_positions = True
+    scope = (
+        "households of one size and type, on a ring or under random mixing, with no importation "
+        "and no intervention"
+    )
+
+    @classmethod
+    def takes(cls, point: Point) -> bool:
+        is_plain = len(point.households.sizes) == 1 and not point.households.members
+        return is_plain and not point.is_driven and isinstance(point.layout.links, Window)
 
     def check(self, point: Point) -> None:
         super().check(point)
@@ -64,7 +77,7 @@ class Sequential(Engine):
     def rates(self, point: Point) -> Rates:
         assert point.tau is not None
         home, away, recovery = _chances(point).values()
-        return reach(point) | {
+        return reach(point.layout.links) | {
             "pace": np.float64(1 / point.tau),
             "skip_home": _mean_skip(home),
             "skip_away": _mean_skip(away),
@@ -78,15 +91,15 @@ class Sequential(Engine):
     def rarest_chance(self, point: Point) -> float:
         return 1.0  # its chances have 52 bits
 
-    def populate(self, census: Array) -> Step:
+    def enrol(self, census: Array, table: Table) -> Step:
         zeros = jnp.zeros(census.shape[1], np.int32)
-        return Step(roster.enrol(census, self.n), zeros, zeros)
+        return Step(roster.enrol(self, census), zeros, zeros)
 
-    def census(self, population: Step) -> Array:
+    def take_census(self, population: Step) -> Array:
         return population.roster.counts
 
-    def wait(self, word: Array, infected: Array) -> Array:
-        return 1 / infected.astype(np.float64)
+    def first_wait(self, state: State, rates: Rates) -> Array:
+        return 1 / state.infected.astype(np.float64)
 
     def _next_success(self, cursor: Array, chance: Array, rates: Rates) -> tuple[Array, ...]:
         """Whether a contact succeeds, its household's offset, its member, and the new cursor."""
@@ -96,20 +109,22 @@ class Sequential(Engine):
         contact = cursor + jnp.minimum(skip, end - cursor).astype(np.int32)
         succeeds = contact < end
         neighbour, member = jnp.divmod(contact - (n - 1), np.int32(n))
-        offset = jnp.where(succeeds & ~at_home, ring_offset(neighbour, rates["behind"], self.m), 0)
+        offset = jnp.where(
+            succeeds & ~at_home, window_offset(neighbour, rates["behind"], self.m), 0
+        )
         return succeeds, offset, jnp.where(at_home, contact + 1, member), contact + succeeds
 
     def _move(self, state: State, rates: Rates, until: Array) -> State:
         opened, source, cursor = state.population
         flat = roster.apply_write(*opened)
-        due, infected = state.is_due(until), state.infected
+        due, infected = self.is_due(state, until), state.infected
         person = below(halves(state.stream.words(0))[0], infected)
         chance = uniform(state.stream.words(1))
 
         closing = cursor == self.n - 1 + self.n * rates["neighbours"]
         home = jnp.where(closing | (cursor == 0), roster.home_of(flat, person), source)
         succeeds, offset, member, tried = self._next_success(cursor, chance, rates)
-        found, count = roster.find(flat, person, home + offset, self.m)
+        found, count = roster.find(flat, person, wrap(home + offset, self.m))
         infects = due & succeeds & (member >= count)
         recovers = due & closing & (chance < rates["recovers"])
         change = infects.astype(np.int32) - recovers.astype(np.int32)
@@ -125,11 +140,11 @@ class Sequential(Engine):
             after,
             state.squares + change * (2 * count + change),
             state.events,
-            state.clock + jnp.where(due & closing & (after > 0), self.wait(chance, after), 0),
+            state.clock + jnp.where(due & closing & (after > 0), 1 / after.astype(np.float64), 0),
             state.stream.skip(2 * due),
         )
 
-    def advance(self, state: State, rates: Rates, table: None, until: Array) -> State:
+    def advance(self, state: State, rates: Rates, table: Table, until: Array) -> State:
         step = state.population
         state = state._replace(population=step._replace(roster=roster.open_roster(step.roster)))
         state = lax.fori_loop(0, _MOVES_PER_BLOCK, lambda _, s: self._move(s, rates, until), state)

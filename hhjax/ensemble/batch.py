@@ -2,19 +2,22 @@
 
 import time
 from collections import defaultdict, deque
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from hhjax.engines import Point
-from hhjax.engines.contract import Rates
-from hhjax.engines.streams import Stream
-from hhjax.ensemble import harvest, history, loop
+from hhjax.ensemble import harvest, history
+from hhjax.ensemble.admission import Orders, Schedule
+from hhjax.ensemble.checkpoints import Checkpoints
 from hhjax.ensemble.harvest import OpenTask
-from hhjax.ensemble.lanes import Shape, empty_lanes, lanes_first
+from hhjax.ensemble.lanes import Lanes, Shape, empty_lanes, lanes_first
 from hhjax.ensemble.programs import compiled
 from hhjax.ensemble.task import Protocol, Task
+from hhjax.kernels.state import Rates
+from hhjax.kernels.streams import Stream
+from hhjax.model.point import Point
 from hhjax.workspace import Stopped, Workspace
 
 CALL_SECONDS = 0.2  # how long a stop or a progress report may have to wait
@@ -27,34 +30,42 @@ _wasted: dict[tuple[Shape, int], float] = defaultdict(float)
 _IDLE = -1
 
 
+class Share(NamedTuple):
+    """One worker's part in a group of tasks that can share a batch."""
+
+    tasks: deque[Task]  # the group's, which other workers take from too
+    example: Task  # where the engine has a table, all have its point
+    shape: Shape
+    replicas: int
+
+
 def lane_rates(shape: Shape, point: Point) -> Rates:
     rates = shape.engine.rates(point)
-    return rates | {"first_span": history.FIRST_SPAN * rates["pace"] / point.gamma}
+    return rates | {"first_span": history.FIRST_SPAN * rates["pace"] / np.min(point.gamma)}
 
 
 class Batch:
     def __init__(
-        self,
-        queue: deque[Task],
-        point: Point,
-        protocol: Protocol,
-        workspace: Workspace,
-        shape: Shape,
+        self, share: Share, protocol: Protocol, workspace: Workspace, checkpoints: Checkpoints
     ) -> None:
-        """`point` is any of the queue's; where the engine has a table, they are all one."""
-        self.queue, self.point, self.protocol = queue, point, protocol
-        self.workspace, self.shape = workspace, shape
+        self.share, self.queue, self.shape = share, share.tasks, share.shape
+        self.protocol, self.workspace, self.checkpoints = protocol, workspace, checkpoints
         self.open: dict[int, OpenTask] = {}
+        self.newest = _IDLE  # only the task that was opened last has replicas that wait
         self.blocks = 2
+        self.point = share.example.point  # the last that was given lanes, with its rates
+        self.point_rates = lane_rates(self.shape, self.point)
 
     def run(self, width: int, device: Any) -> None:
         self.device = device
-        self.schedule = jax.device_put(loop.Schedule.of(self.protocol, self.shape), device)
-        self.table = jax.device_put(self.shape.engine.table(self.point), device)
-        self.lanes = jax.device_put(empty_lanes(self.shape, width), device)
-        self.rates = {k: np.full(width, v) for k, v in lane_rates(self.shape, self.point).items()}
+        schedule = Schedule.of(self.protocol, self.shape, self.share.example.chances)
+        table = self.shape.engine.table(self.point)
+        self.schedule, self.table = jax.device_put((schedule, table), device)
+        self.lanes = jax.device_put(self._empty(width), device)
+        self.rates = {name: np.full(width, rate) for name, rate in self.point_rates.items()}
         self.owner, self.replica = np.full(width, _IDLE), np.zeros(width, int)
-        self.credited = np.zeros(width)  # the share of each lane's replica
+        self.owed = np.zeros(width)  # the seconds of each lane's replica that are not yet credited
+        self.seconds = np.zeros(width)
         next_checkpoint = time.monotonic() + CHECKPOINT_SECONDS
         while True:
             fresh, stream = self._fill()
@@ -69,32 +80,39 @@ class Batch:
                 self._checkpoint()
                 # Large states are saved less often, to keep saving under 5% of the time.
                 next_checkpoint = now + max(CHECKPOINT_SECONDS, 20 * (time.monotonic() - now))
-            self._narrow(seconds)
+            if not self.shape.is_compiled:  # where an idle lane costs nothing
+                self._narrow(seconds)
+
+    def _empty(self, width: int) -> Lanes:
+        return empty_lanes(self.shape, width, self.point_rates, self.table)
+
+    @property
+    def _is_waiting(self) -> bool:
+        return self.newest in self.open and self.open[self.newest].waiting > 0
 
     @property
     def _has_more(self) -> bool:
-        return bool(self.queue) or any(task.waiting for task in self.open.values())
+        return bool(self.queue) or self._is_waiting
 
-    def _next_task(self) -> int | None:
-        """The key of an open task with replicas that wait for a lane."""
-        newest = next(reversed(self.open), -1)
-        if newest >= 0 and self.open[newest].waiting:
-            return newest
-        try:
-            task = self.queue.popleft()
-        except IndexError:
-            return None
-        opened = OpenTask(task, self.protocol, self.workspace.load(f"{task.name}.checkpoint"))
-        self.workspace.credit(opened.seconds * opened.is_done.sum())
-        self.open[newest + 1] = opened
-        return newest + 1
+    def _next_task(self) -> OpenTask | None:
+        """The newest open task, once it has replicas that wait for a lane."""
+        if not self._is_waiting:
+            try:
+                task = self.queue.popleft()
+            except IndexError:
+                return None
+            self.newest += 1
+            opened = OpenTask(task, self.protocol, self.checkpoints.load(task.name))
+            self.workspace.credit(opened.seconds * opened.is_done.sum())
+            self.open[self.newest] = opened
+        return self.open[self.newest]
 
     def _fill(self) -> tuple[np.ndarray, Stream]:
         fresh = np.zeros(self.owner.size, bool)
         stream = Stream(*np.zeros((2, fresh.size), np.uint64))
-        idle, host = np.flatnonzero(self.owner == _IDLE), None
-        while len(idle) and (key := self._next_task()) is not None:
-            task = self.open[key]
+        # Lanes beyond its share would take replicas from the other workers.
+        idle, host = np.flatnonzero(self.owner[: self.share.replicas] == _IDLE), None
+        while len(idle) and (task := self._next_task()):
             if len(task.paused):
                 host = host or jax.tree.map(np.array, self.lanes)
                 replicas, rows = task.take_paused(len(idle))
@@ -108,8 +126,12 @@ class Batch:
                 for array, source in zip(stream, task.streams, strict=True):
                     array[lanes] = source[replicas]
             idle = idle[len(replicas) :]
-            self.owner[lanes], self.replica[lanes], self.credited[lanes] = key, replicas, 0
-            for name, rate in lane_rates(self.shape, task.task.point).items():
+            self.owner[lanes], self.replica[lanes] = self.newest, replicas
+            self.seconds[lanes] = self.owed[lanes] = task.seconds
+            if task.task.point is not self.point:
+                self.point = task.task.point
+                self.point_rates = lane_rates(self.shape, self.point)
+            for name, rate in self.point_rates.items():
                 self.rates[name][lanes] = rate
         if host:
             self.lanes = jax.device_put(host, self.device)
@@ -117,47 +139,59 @@ class Batch:
 
     def _advance(self, fresh: np.ndarray, stream: Stream) -> float:
         """Run for about CALL_SECONDS, or until enough lanes can be refilled."""
-        width = fresh.size
-        idle = max(width // 32, 1) if self._has_more else width
-        orders = loop.Orders(fresh, stream, np.int32(self.blocks), np.int32(idle))
+        width, is_idle = fresh.size, self.owner == _IDLE
+        idle = is_idle.sum() + max(width // 32, 1) if self._has_more else width
+        orders = Orders(fresh, stream, np.int32(self.blocks), np.int32(idle))
         arguments = self.lanes, orders, self.rates, self.table, self.schedule
         program = compiled(self.shape, self.device, arguments)
         started = time.perf_counter()
         self.lanes, blocks = program(*arguments)
-        done = int(blocks)
+        done = float(blocks)
         seconds = time.perf_counter() - started
-        is_draining = not self._has_more and (self.owner == _IDLE).any()  # so it may narrow soon
-        fitting = CALL_SECONDS / (4 if is_draining else 1) * done / max(seconds, 1e-4)
+        may_narrow = not self.shape.is_compiled and not self._has_more and is_idle.any()
+        fitting = CALL_SECONDS / (4 if may_narrow else 1) * done / max(seconds, 1e-4)
         self.blocks = int(np.clip(fitting, 1, min(8 * self.blocks, 2**24)))
         return seconds
 
+    def _by_task(self, lanes: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """The key of each task among these lanes, and its places in their list."""
+        order = np.argsort(self.owner[lanes], kind="stable")
+        keys, firsts = np.unique(self.owner[lanes[order]], return_index=True)
+        return zip(keys.tolist(), np.split(order, firsts)[1:], strict=True)
+
     def _collect(self) -> None:
-        state, log = self.lanes
-        samples, pace = len(self.protocol.times), self.rates["pace"]
-        is_over = (np.asarray(log.sample) > samples) | (np.asarray(state.infected) == 0)
-        elapsed = np.asarray(state.clock) / (pace * max(self.protocol.t_max, 1e-30))
-        share = np.where(is_over, 1, np.minimum(elapsed, 1))
-        for key, task in list(self.open.items()):
-            own = np.flatnonzero(self.owner == key)
-            self.workspace.credit(task.seconds * (share[own] - self.credited[own]).sum())
-            if len(over := own[is_over[own]]):
-                found = harvest.results(self.lanes, over, pace[over[0]], self.shape, samples)
-                task.finish(self.replica[over], found)
-                self.owner[over] = _IDLE
+        state, log, _ = self.lanes
+        sample, infected, clock = jax.device_get((log.sample, state.infected, state.clock))
+        is_over = sample > len(self.protocol.times)
+        if not self.shape.engine.is_open:
+            is_over |= infected == 0
+        elapsed = clock / (self.rates["pace"] * max(self.protocol.t_max, 1e-30))
+        owed = np.where(is_over, 0, self.seconds * np.maximum(1 - elapsed, 0))
+        self.workspace.credit((self.owed - owed).sum())
+        self.owed = owed
+        if not len(over := np.flatnonzero(is_over & (self.owner != _IDLE))):
+            return
+        pace = self.rates["pace"][over]
+        found = harvest.results(self.lanes, over, pace, self.shape, self.protocol)
+        for key, own in self._by_task(over):
+            task = self.open[key]
+            task.finish(self.replica[over[own]], {name: rows[own] for name, rows in found.items()})
             if task.is_done.all():
                 self.workspace.save(task.task.name, task.arrays)
-                self.workspace.drop(f"{task.task.name}.checkpoint")
+                self.checkpoints.forget(task.task.name)
                 del self.open[key]
-        self.credited = share
+        self.owner[over], self.seconds[over] = _IDLE, 0
 
     def _checkpoint(self) -> None:
-        if not self.workspace.durable:
+        if not self.workspace.durable or not self.open:
             return
-        arrays = lanes_first(self.lanes)
+        arrays, busy = lanes_first(self.lanes), np.flatnonzero(self.owner != _IDLE)
+        lanes = {key: busy[own] for key, own in self._by_task(busy)}
+        saved = {}
         for key, task in self.open.items():
-            own = np.flatnonzero(self.owner == key)
-            checkpoint = task.checkpoint(self.replica[own], [array[own] for array in arrays])
-            self.workspace.save(f"{task.task.name}.checkpoint", checkpoint)
+            own = lanes.get(key, busy[:0])
+            saved[task.task.name] = task.saved(self.replica[own], [array[own] for array in arrays])
+        self.checkpoints.save(saved)
 
     def _narrow(self, seconds: float) -> None:
         """Drop idle lanes, once no replica is left to fill them."""
@@ -168,11 +202,10 @@ class Batch:
         _wasted[self.shape, width] += seconds * (1 - width / busy.size)
         if _wasted[self.shape, width] < _COMPILE_SECONDS:
             return
-        kept = np.argsort(~busy, kind="stable")[:width]
-        narrow = empty_lanes(self.shape, width)
+        kept, narrow = np.argsort(~busy, kind="stable")[:width], self._empty(width)
         for new, old in zip(lanes_first(narrow), lanes_first(self.lanes), strict=True):
             new[:] = old[kept]
         self.lanes = jax.device_put(narrow, self.device)
         self.rates = {name: rates[kept] for name, rates in self.rates.items()}
         self.owner, self.replica = self.owner[kept], self.replica[kept]
-        self.credited = self.credited[kept]
+        self.owed, self.seconds = self.owed[kept], self.seconds[kept]

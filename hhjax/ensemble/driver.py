@@ -5,94 +5,126 @@ import queue
 from collections import defaultdict, deque
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
-
-from hhjax.engines import Point, engine_for
-from hhjax.ensemble.batch import Batch
+from hhjax.devices import local_devices, own_settings
+from hhjax.engines import engine_for
+from hhjax.engines.exact import ExactEngine
+from hhjax.ensemble.batch import Batch, Share
+from hhjax.ensemble.checkpoints import Checkpoints
+from hhjax.ensemble.choice import kernel_name
 from hhjax.ensemble.lanes import Shape
 from hhjax.ensemble.task import Protocol, Task
+from hhjax.errors import RunError
+from hhjax.kernels import compiled
 from hhjax.machine import allowed_cores, available_memory
 from hhjax.workspace import Stopped, Workspace
 
-_GPU_LANES = 2**17
+_GPU_LANES = 2**18  # a few times the threads that the largest cards hold at once
+_GPU_RESERVE = 2**30  # for Warp's own code and stacks, and for XLA's temporaries
 _CPU_BATCH_BYTES = 2**29  # beyond it, a wider batch gains little
-
-
-class _Share(NamedTuple):
-    """One worker's part in a group of tasks that can share a batch."""
-
-    tasks: deque[Task]
-    point: Point
-    shape: Shape
-    replicas: int
+_COMPILED_BATCH_BYTES = 2**24  # a compiled kernel needs width only to share the host's work
+_COMPILED_LANES = range(32, 4097)
 
 
 def worker_devices(workers: int | None) -> list[Any]:
     """The device of each worker thread. One call uses one core, or one GPU."""
-    devices = jax.local_devices()
+    devices = local_devices()
     if devices[0].platform != "cpu":
         return devices[:workers]
     count = workers or max(allowed_cores(), len(devices))
     return [devices[index % len(devices)] for index in range(count)]
 
 
-def batch_bytes(device: Any, workers: int) -> float:
-    """The memory that one worker's batch may take."""
+def batch_bytes(device: Any, workers: int, kernel: str = "jax") -> float:
+    """The memory that one worker's batch may take. A checkpoint passes through the host."""
     host = available_memory() / (2 * workers)
     if device.platform == "cpu":
         return min(host, _CPU_BATCH_BYTES)
-    return min(host, 0.5 * (device.memory_stats() or {}).get("bytes_limit", 2**32))
+    stats = device.memory_stats() or {}
+    free = math.inf if kernel == "jax" else compiled.kernel(kernel).free_bytes(device)
+    # What JAX has already taken is not free, but is ours to use again.
+    usable = 0.7 * (free + stats.get("pool_bytes", 0) - _GPU_RESERVE)
+    return min(host, usable, 0.5 * stats.get("bytes_limit", 2**32))
+
+
+def _fastest_width(shape: Shape, platform: str) -> int:
+    if platform != "cpu":
+        return _GPU_LANES
+    if not shape.is_compiled:
+        return shape.engine.cpu_lanes
+    fitting = _COMPILED_BATCH_BYTES // shape.lane_bytes
+    return min(max(fitting, _COMPILED_LANES[0]), _COMPILED_LANES[-1])
 
 
 def batch_width(shape: Shape, replicas: int, platform: str, memory: float) -> int:
     """A width that takes the replicas in equal rounds, and is one of few, to limit compilation."""
     engine = shape.engine
-    rows = (engine.n * engine.m if engine.has_positions else engine.n) + 2
-    fastest = engine.cpu_lanes if platform == "cpu" else _GPU_LANES
+    rows = (engine.people if engine.has_positions else 2 * engine.n) + 2
+    if isinstance(engine, ExactEngine):
+        rows = max(rows, engine.storage["list"][0] + 1)
+    fastest = _fastest_width(shape, platform)
     most = max(min(int(memory // shape.lane_bytes), (2**31 - 1) // rows), 1)
     even = math.ceil(replicas / max(replicas // fastest, math.ceil(replicas / most)))
     grain = 1 << max(even.bit_length() - 2, 0)
     return min(-(-even // grain) * grain, most)
 
 
-def _shares(tasks: Sequence[Task], protocol: Protocol, workers: int) -> list[_Share]:
+def _shares(tasks: Sequence[Task], protocol: Protocol, workers: int, kernel: str) -> list[Share]:
     """The costliest group first, each with as many workers as its cost deserves."""
     groups: dict[Any, list[Task]] = defaultdict(list)
-    seconds = {task: protocol.seconds(task.point) for task in tasks}
-    for task in sorted(tasks, key=lambda task: -seconds[task]):
-        engine = engine_for(task.point)
-        groups[task.point if engine.has_table else engine].append(task)
-    costs = {key: sum(seconds[task] * task.size for task in group) for key, group in groups.items()}
+    # By identity, since a point with a long programme is slow to hash.
+    points = {id(task.point): task.point for task in tasks}
+    seconds = {key: protocol.seconds(point) for key, point in points.items()}
+    engines = {key: engine_for(point) for key, point in points.items()}
+    for task in sorted(tasks, key=lambda task: -seconds[id(task.point)]):
+        engine = engines[id(task.point)]
+        groups[id(task.point) if engine.has_table or task.chances else engine].append(task)
+    costs = {
+        key: sum(seconds[id(t.point)] * t.size for t in group) for key, group in groups.items()
+    }
     total, shares = sum(costs.values()), []
     for key in sorted(costs, key=lambda key: -costs[key]):
-        group, point = deque(groups[key]), groups[key][0].point
+        group, example = deque(groups[key]), groups[key][0]
         count = min(math.ceil(workers * costs[key] / total - 1e-9) or 1, len(group))
         replicas = math.ceil(sum(task.size for task in group) / count)
-        shares += [_Share(group, point, Shape.of(engine_for(point), protocol), replicas)] * count
+        shape = Shape.of(engines[id(example.point)], protocol, kernel)
+        shares += [Share(group, example, shape, replicas)] * count
     return shares
+
+
+def _one_kernel(tasks: Sequence[Task], devices: Sequence[Any]) -> str:
+    """It is loaded and checked on every device before any starts."""
+    points = {id(task.point): task.point for task in tasks}.values()
+    names = [kernel_name(points, device, quietly=True) for device in dict.fromkeys(devices)]
+    if len(set(names)) > 1:
+        raise RunError(
+            f"these devices would use different kernels ({', '.join(names)}). See `hhjax doctor`, "
+            "and set HHJAX_KERNEL=jax or leave the faulty device out of CUDA_VISIBLE_DEVICES."
+        )
+    return names[0]
 
 
 def run_tasks(tasks: Sequence[Task], protocol: Protocol, workspace: Workspace) -> None:
     """Save each task's arrays in the workspace, or raise `Stopped` if it asks to stop."""
     devices = worker_devices(workspace.workers)
-    shares = _shares(tasks, protocol, len(devices))
+    kernel, checkpoints = _one_kernel(tasks, devices), Checkpoints(workspace)
+    shares = _shares(tasks, protocol, len(devices), kernel)
     # No more batches at once than memory holds, even if each has one lane.
     widest = max((share.shape.lane_bytes for share in shares), default=1)
     devices = devices[: max(int(available_memory() // widest), 1)]
-    memory = batch_bytes(devices[0], len(devices))
+    memory = {device: batch_bytes(device, len(devices), kernel) for device in devices}
     free: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for device in devices:
         free.put(device)
 
-    def work(share: _Share) -> None:
+    def work(share: Share) -> None:
         device = free.get()
         try:
             workspace.raise_if_stopped()
-            width = batch_width(share.shape, share.replicas, device.platform, memory)
-            with jax.enable_x64(True):  # the switch is local to a thread
-                Batch(share.tasks, share.point, protocol, workspace, share.shape).run(width, device)
+            width = batch_width(share.shape, share.replicas, device.platform, memory[device])
+            with own_settings(device):
+                Batch(share, protocol, workspace, checkpoints).run(width, device)
         except BaseException:
             workspace.stop.set()
             raise

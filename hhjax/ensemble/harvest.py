@@ -1,61 +1,91 @@
-"""A task's arrays while its replicas finish, and its checkpoint."""
+"""What is kept of finished lanes, and a task's arrays while its replicas finish."""
 
+from typing import Any
+
+import jax
 import numpy as np
-from numpy.typing import ArrayLike
 
-from hhjax.ensemble.lanes import Lanes, Shape
+from hhjax.ensemble import spectra
+from hhjax.ensemble.checkpoints import Saved
+from hhjax.ensemble.lanes import Lanes, Shape, of_chosen
 from hhjax.ensemble.task import Protocol, Task
 from hhjax.workspace import Arrays
 
 _SUMS = ("origin", "total", "total_early", "total_squared", "household_squares", "restarts")
+_KEPT = (*_SUMS, "sample", "balance", "kind_totals", "power", "infected", "households")
+
+_on_device = jax.jit(of_chosen)
 
 
-def _pair_sums(power: np.ndarray, shape: Shape) -> np.ndarray:
-    """The sum of `k[i] * k[i + d]` round the ring and over the window, for each distance `d`."""
-    m = shape.engine.m
-    straight, distance = np.fft.irfft(power, shape.fft_size), np.arange(m // 2 + 1)
-    # The true sums are whole, so rounding removes any trace of how the transforms were grouped.
-    return np.rint(straight[:, distance] + straight[:, m - distance])
+def _rows(arrays: dict[str, Any], chosen: np.ndarray) -> Arrays:
+    """Only these rows leave a GPU. On a CPU, NumPy sees the arrays with no copy."""
+    if next(iter(arrays["sample"].devices())).platform == "cpu":
+        return {name: np.asarray(array)[chosen] for name, array in arrays.items()}
+    padded = np.resize(
+        chosen, 4 ** -(-(len(chosen) - 1).bit_length() // 2)
+    )  # few lengths to compile
+    found = jax.device_get(_on_device(arrays, padded))
+    return {name: np.array(rows[: len(chosen)]) for name, rows in found.items()}
 
 
-def results(lanes: Lanes, chosen: np.ndarray, pace: float, shape: Shape, samples: int) -> Arrays:
+def _group_totals(shape: Shape, rows: Arrays, counted: np.ndarray) -> np.ndarray:
+    engine = shape.engine
+    if engine.is_uniform:  # one type of member
+        return (rows["origin"] * counted + rows["total"])[:, None]
+    return rows["kind_totals"][
+        :, slice(None) if engine.types > 1 else list(engine.households.sizes)
+    ]
+
+
+def results(
+    lanes: Lanes, chosen: np.ndarray, pace: np.ndarray, shape: Shape, protocol: Protocol
+) -> Arrays:
     """A row for each of these finished lanes."""
-
-    def rows(array: ArrayLike) -> np.ndarray:
-        return np.asarray(array)[chosen]
-
-    state, log = lanes
-    samples_alive = np.minimum(rows(log.sample), samples)
-    found = {name: rows(getattr(log, name)) for name in _SUMS} | {
+    engine, recording, (state, log, own) = shape.engine, shape.recording, lanes
+    wanted = {name: getattr(log, name) for name in _KEPT}
+    wanted |= {"events": state.events, "clock": state.clock, "final": state.infected}
+    if engine.is_arranged and recording.households:
+        wanted["household_sizes"] = own["sizes"]
+    rows, (first, _, samples) = _rows(wanted, chosen), protocol.window
+    samples_alive, is_dead = np.minimum(rows["sample"], samples), rows["final"] == 0
+    found = {name: rows[name] for name in (*_SUMS, "events", "household_sizes") if name in rows} | {
         "samples_alive": samples_alive,
-        "events": rows(state.events),
-        "extinction_time": np.where(rows(state.infected) == 0, rows(state.clock) / pace, np.nan),
+        "extinction_time": np.where(is_dead & (not engine.is_open), rows["clock"] / pace, np.nan),
     }
-    for name in ("infected", "households"):
-        if getattr(shape.recording, name):
-            found[name] = np.asarray(getattr(log, name))[chosen, :samples]
-            found[name][np.arange(samples) >= samples_alive[:, None]] = 0
-    if shape.recording.covariance:
-        found["pair_sums"] = _pair_sums(rows(log.power), shape)
+    if recording.infected:
+        found["infected"] = rows["infected"][:, :samples]
+    if recording.households:
+        found["households"] = engine.by_household(rows["households"][:, :samples])
+    for name in {"infected", "households"} & found.keys():
+        found[name][np.arange(samples) >= samples_alive[:, None]] = 0
+    if recording.covariance:
+        found["pair_sums"] = spectra.pair_sums(shape, rows["power"])
+    if engine.households.groups:
+        found["group_totals"] = _group_totals(shape, rows, np.maximum(samples_alive - first, 0))
+    if engine.is_driven or recording.infections:
+        found["final_infected"] = rows["final"]
+        found["infections"] = engine.infections(rows["events"], rows["final"] + rows["balance"])
     return found
 
 
 class OpenTask:
     """A task that a batch has begun. Its replicas are numbered from 0 here."""
 
-    def __init__(self, task: Task, protocol: Protocol, checkpoint: Arrays | None) -> None:
-        saved = checkpoint or {}
+    def __init__(self, task: Task, protocol: Protocol, saved: Saved | None) -> None:
         self.task = task
         self.streams = task.streams(protocol.seed)
         self.seconds = protocol.seconds(task.point)
-        self.is_done = saved.get("is_done", np.zeros(task.size, bool))
-        self.arrays = {
-            k.removeprefix("done_"): v for k, v in saved.items() if k.startswith("done_")
-        }
+        self.is_done = np.zeros(task.size, bool)
+        self.arrays: Arrays = {}
         # Replicas that a checkpoint caught midway, and their lanes' arrays.
-        self.paused = saved.get("paused", np.zeros(0, int))
-        self.paused_rows = [saved[f"lane_{i}"] for i in range(sum("lane_" in k for k in saved))]
-        self.unstarted = np.setdiff1d(np.flatnonzero(~self.is_done), self.paused)
+        self.paused, self.paused_rows = (
+            (saved.paused, saved.rows) if saved else (np.zeros(0, int), [])
+        )
+        if saved and len(saved.done):
+            self.finish(saved.done, saved.arrays)
+        is_waiting = ~self.is_done
+        is_waiting[self.paused] = False
+        self.unstarted = np.flatnonzero(is_waiting)
 
     @property
     def waiting(self) -> int:
@@ -77,13 +107,11 @@ class OpenTask:
             self.arrays[name][replicas] = rows
         self.is_done[replicas] = True
 
-    def checkpoint(self, running: np.ndarray, rows: list[np.ndarray]) -> Arrays:
-        """It holds replicas, not a batch, so that any machine can go on from it."""
+    def saved(self, running: np.ndarray, rows: list[np.ndarray]) -> Saved:
         if len(self.paused):
             running = np.concatenate([running, self.paused])
             rows = [np.concatenate(pair) for pair in zip(rows, self.paused_rows, strict=True)]
-        return (
-            {"is_done": self.is_done, "paused": running}
-            | {f"done_{name}": values for name, values in self.arrays.items()}
-            | {f"lane_{index}": values for index, values in enumerate(rows)}
+        done = np.flatnonzero(self.is_done)
+        return Saved(
+            done, {name: array[done] for name, array in self.arrays.items()}, running, rows
         )

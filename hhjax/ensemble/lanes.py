@@ -1,6 +1,7 @@
 """The arrays of a batch, and the structure that one compiled program serves."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,40 +11,66 @@ import numpy as np
 from jax import Array, lax
 
 from hhjax.engines import Engine
-from hhjax.engines.contract import State
-from hhjax.engines.indexing import is_lanes_first
-from hhjax.engines.streams import Stream
+from hhjax.engines.exact import ExactEngine
+from hhjax.engines.initial import arrangement
 from hhjax.ensemble.task import Protocol, Recording
+from hhjax.kernels.state import Rates, State, Table
+from hhjax.kernels.streams import Stream
+from hhjax.kernels.xla import LanesFirst, is_lanes_first
 
 Carry = TypeVar("Carry")
 
+_SCALAR_BYTES = 1024  # a lane's single numbers, with their copies
+_SITE_BYTES = 64  # for a unit whose size is placed at random, with temporaries
+
 
 class Shape(NamedTuple):
-    """All that is compiled in, besides the batch's width."""
+    """All that is compiled in, besides the batch's width and the shapes of the table."""
 
     engine: Engine
     initial: str
     recording: Recording
     stops: int  # room for the samples and for t_max
     history: int  # the states that a quasi-stationary replica stores, or 0
+    kernel: str
 
     @classmethod
-    def of(cls, engine: Engine, protocol: Protocol) -> "Shape":
+    def of(cls, engine: Engine, protocol: Protocol, kernel: str = "jax") -> "Shape":
         stops = len(protocol.times) + 1
         if not protocol.recording.households:
             stops = max(128, 1 << (stops - 1).bit_length())  # so that most grids share a program
         history = min(max(2**18 // engine.census_shape[0], 64), 1024) * protocol.quasi_stationary
-        return cls(engine, protocol.initial.kind, protocol.recording, stops, history)
+        kernel = kernel if isinstance(engine, ExactEngine) else "jax"
+        return cls(engine, protocol.initial.kind, protocol.recording, stops, history, kernel)
+
+    @property
+    def is_compiled(self) -> bool:
+        return self.kernel != "jax"
 
     @property
     def fft_size(self) -> int:
         """Padded so that no product wraps round, and to a power of 2, which is much faster."""
-        return 1 << (2 * self.engine.m - 1).bit_length()
+        return 1 << (2 * self.engine.shape[0] - 1).bit_length()
+
+    @property
+    def censuses(self) -> int:
+        """Those that wait for their transform; or in JAX, one that has just been treated."""
+        if not self.is_compiled:
+            return int(self.engine.is_driven)
+        return min(max(2**14 // self.engine.units, 1), 16) * self.recording.covariance
 
     @property
     def lane_bytes(self) -> int:
-        kept = sum(np.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in _log_types(self))
-        return self.engine.lane_bytes + 2 * int(kept)
+        engine, (rows, census_type) = self.engine, self.engine.census_shape
+        kept = [*_log_types(self), ((rows,), census_type)]
+        if isinstance(engine, ExactEngine):
+            kept += [((length,), dtype) for length, dtype in engine.storage.values()]
+        size = _SCALAR_BYTES + sum(
+            math.prod(shape) * np.dtype(kind).itemsize for shape, kind in kept
+        )
+        size += _SITE_BYTES * engine.units * engine.is_arranged
+        # A compiled kernel works in place, and JAX starts only a few of its lanes at a time.
+        return size + engine.spare_bytes // 8 if self.is_compiled else 2 * size + engine.spare_bytes
 
 
 class Log(NamedTuple):
@@ -54,6 +81,8 @@ class Log(NamedTuple):
     """
 
     sample: Any  # the next one to take
+    epoch: Any
+    balance: Any  # those cured by treatments, less those infected at the start
     origin: Any
     total: Any
     total_early: Any
@@ -62,23 +91,38 @@ class Log(NamedTuple):
     restarts: Any  # after burn_in
     stored: Any
     next_store: Any  # in ticks
-    power: Any  # the ring's summed power spectrum
+    waiting: Any  # the censuses in their buffer
+    kind_totals: Any
+    power: Any  # the summed power spectrum along each axis
     infected: Any
     households: Any
     history: Any
+    censuses: Any
+
+
+class Stored(NamedTuple):
+    """A population as a compiled kernel keeps it."""
+
+    counts: LanesFirst  # the census
+    list: LanesFirst
+    held: LanesFirst
+    tokens: Any
 
 
 class Lanes(NamedTuple):
     state: State
     log: Log
+    own: Table  # each lane's own rows of the table
 
 
 def _log_types(shape: Shape) -> Log:
     engine, recording = shape.engine, shape.recording
     rows, census_type = engine.census_shape
-    real, whole = ((), np.float64), ((), np.int64)
+    real, whole, small = ((), np.float64), ((), np.int64), ((), np.int32)
     return Log(
-        sample=((), np.int32),
+        sample=small,
+        epoch=small,
+        balance=whole,
         origin=real,
         total=real,
         total_early=real,
@@ -87,29 +131,50 @@ def _log_types(shape: Shape) -> Log:
         restarts=whole,
         stored=whole,
         next_store=real,
-        power=(((shape.fft_size // 2 + 1) * recording.covariance,), np.float64),
+        waiting=small,
+        kind_totals=((0 if engine.is_uniform else engine.kinds,), np.float64),
+        power=((shape.fft_size // 2 + 1 if recording.covariance else 0,), np.float64),
         infected=((shape.stops * recording.infected,), engine.total_type),
         households=((shape.stops * recording.households, rows), census_type),
         history=((shape.history, rows), census_type),
+        censuses=((shape.censuses, rows), census_type),
     )
 
 
-@functools.lru_cache(maxsize=128)
-def _state_types(engine: Engine, width: int) -> State:
-    rows, census_type = engine.census_shape
-    word = jax.ShapeDtypeStruct((width,), np.uint64)
-    census = jax.ShapeDtypeStruct((rows, width), census_type)
-    clock = jax.ShapeDtypeStruct((width,), np.float64)
-    return jax.eval_shape(engine.start, census, clock, Stream(word, word))
+def _stored(engine: Engine, width: int) -> State:
+    assert isinstance(engine, ExactEngine)
+    parts = engine.census_shape, engine.storage["list"], engine.storage["held"]
+    arrays = (LanesFirst(jnp.zeros((width, length), dtype)) for length, dtype in parts)
+    small, whole, word = (jnp.zeros(width, dtype) for dtype in (np.int32, np.int64, np.uint64))
+    return State(Stored(*arrays, small), small, whole, whole, jnp.zeros(width), Stream(word, word))
 
 
-def empty_lanes(shape: Shape, width: int) -> Lanes:
-    """NumPy arrays for a batch in which every lane is idle."""
-    types = _state_types(shape.engine, width)
-    state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), types)
+def empty_lanes(shape: Shape, width: int, rates: Rates, table: Table) -> Lanes:
+    """NumPy arrays for a batch in which every lane is idle. The rates are those of one lane."""
+    engine = shape.engine
+
+    def started(rates: Rates, table: Table) -> tuple[State, Table]:
+        stream = Stream(*jnp.zeros((2, width), np.uint64))
+        own = arrangement(engine, table, stream)[0]
+        if shape.is_compiled:
+            return _stored(engine, width), own
+        census = jnp.zeros((engine.census_shape[0], width), engine.census_shape[1])
+        wide = {name: jnp.full(width, rate) for name, rate in rates.items()}
+        return engine.start(census, jnp.zeros(width), stream, wide, table | own), own
+
+    leaves, tree = jax.tree.flatten((rates, table))
+    key = tree, *((np.shape(leaf), leaf.dtype) for leaf in leaves)
+    if (types := _known_types(engine, shape.is_compiled, width)).get(key) is None:
+        types[key] = jax.eval_shape(started, rates, table)
+    state, own = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), types[key])
     log = Log(*(np.zeros((width, *size), dtype) for size, dtype in _log_types(shape)))
     log.sample[:] = shape.stops
-    return Lanes(state, log)
+    return Lanes(state, log, own)
+
+
+@functools.lru_cache(maxsize=128)
+def _known_types(engine: Engine, is_compiled: bool, width: int) -> dict[Any, Any]:
+    return {}
 
 
 def lanes_first(lanes: Lanes) -> list[np.ndarray]:
@@ -118,7 +183,12 @@ def lanes_first(lanes: Lanes) -> list[np.ndarray]:
         np.asarray(leaf.array) if is_lanes_first(leaf) else np.moveaxis(np.asarray(leaf), -1, 0)
         for leaf in jax.tree.leaves(lanes.state, is_leaf=is_lanes_first)
     ]
-    return state + [np.asarray(leaf) for leaf in lanes.log]
+    return state + [np.asarray(leaf) for leaf in jax.tree.leaves((lanes.log, lanes.own))]
+
+
+def of_chosen(arrays: Carry, chosen: Array) -> Carry:
+    """These rows of arrays that have one for each lane."""
+    return jax.tree.map(lambda array: array[chosen], arrays)
 
 
 def for_chosen(chosen: Array, work: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:

@@ -1,72 +1,22 @@
-"""The compiled loop that every engine runs in: start new replicas, advance, observe."""
+"""The loop of the `jax` kernel, for every engine: start new replicas, advance, observe."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hhjax.engines.contract import Rates, State
-from hhjax.engines.indexing import gather, put_lanes, take_lanes
-from hhjax.engines.initial import first_census, with_a_case
-from hhjax.engines.streams import Stream
-from hhjax.ensemble import history
-from hhjax.ensemble.lanes import Lanes, Log, Shape, for_chosen
-from hhjax.ensemble.task import Protocol
-
-# So that three steps of 0.1 are complete at t = 0.3.
-SLACK = 1 + 1e-14
+from hhjax.engines import treatment
+from hhjax.ensemble import history, spectra
+from hhjax.ensemble.admission import Orders, Schedule, admit, is_running
+from hhjax.ensemble.lanes import Lanes, Log, Shape, for_chosen, of_chosen
+from hhjax.kernels.state import Rates, State, Table
+from hhjax.kernels.streams import Stream
+from hhjax.kernels.xla import gather, put_lanes, take_lanes
 
 
-class Schedule(NamedTuple):
-    """A protocol's numbers, as arguments, so that they need no new compilation."""
-
-    stops: Any  # the sample times, then t_max
-    first: Any
-    middle: Any
-    samples: Any
-    burn_in: Any
-    initial: Any
-
-    @classmethod
-    def of(cls, protocol: Protocol, shape: Shape) -> "Schedule":
-        stops = np.full(shape.stops, protocol.t_max, np.float64)
-        stops[: len(protocol.times)] = protocol.times
-        first, middle, samples = map(np.int32, protocol.window)
-        burn_in = np.float64(protocol.burn_in * SLACK)
-        return cls(stops * SLACK, first, middle, samples, burn_in, protocol.initial.amount)
-
-
-class Orders(NamedTuple):
-    """What the host asks of one call."""
-
-    fresh: Any  # the lanes in which a replica starts
-    stream: Stream  # for those lanes
-    blocks: Any  # the most to run
-    idle: Any  # the number of idle lanes that is worth an early return
-
-
-def is_running(lanes: Lanes, schedule: Schedule) -> Array:
-    return (lanes.log.sample <= schedule.samples) & (lanes.state.infected > 0)
-
-
-def _admit(shape: Shape, lanes: Lanes, orders: Orders, schedule: Schedule) -> Lanes:
-    def start(chosen: Array, state: State) -> State:
-        stream = jax.tree.map(lambda x: x[chosen], orders.stream)
-        census, stream = first_census(shape.engine, shape.initial, schedule.initial, stream)
-        if shape.history:
-            census = with_a_case(shape.engine, census)
-        fresh = shape.engine.start(census, jnp.zeros(chosen.size), stream)
-        return put_lanes(state, chosen, fresh)
-
-    # Records and histories are not cleared: nothing reads past what a replica has written.
-    cleared = {
-        name: jnp.where(orders.fresh.reshape(-1, *[1] * (values.ndim - 1)), 0, values)
-        for name, values in lanes.log._asdict().items()
-        if name not in ("infected", "households", "history")
-    }
-    return Lanes(for_chosen(orders.fresh, start, lanes.state), lanes.log._replace(**cleared))
+def _in_force(rates: Rates, table: Table, epoch: Array) -> Rates:
+    return rates | {name: gather(rows, epoch) for name, rows in table.get("epochs", {}).items()}
 
 
 def _add_to_sums(log: Log, state: State, counted: Array, schedule: Schedule) -> Log:
@@ -81,19 +31,31 @@ def _add_to_sums(log: Log, state: State, counted: Array, schedule: Schedule) -> 
     )
 
 
-def _observe(shape: Shape, lanes: Lanes, arrived: Array, schedule: Schedule) -> Lanes:
-    state, log = lanes
-    census, sample = shape.engine.census(state.population), log.sample
+def _observe(shape: Shape, lanes: Lanes, table: Table, arrived: Array, schedule: Schedule) -> Lanes:
+    engine, (state, log, own) = shape.engine, lanes
+    census, sample = engine.take_census(state.population), log.sample
     counted = arrived & (sample >= schedule.first) & (sample < schedule.samples)
-    log = _add_to_sums(log, state, counted, schedule)
 
     def snapshot(chosen: Array, households: Array) -> Array:
         return households.at[chosen, sample[chosen]].set(take_lanes(census, chosen).T, mode="drop")
 
     def add_power(chosen: Array, power: Array) -> Array:
-        waves = jnp.fft.rfft(take_lanes(census, chosen).T.astype(np.float64), shape.fft_size)
-        return power.at[chosen].add(waves.real**2 + waves.imag**2, mode="drop")
+        found = spectra.power(shape, take_lanes(census, chosen).T[:, None])
+        return power.at[chosen].add(found, mode="drop")
 
+    def add_to_kinds(chosen: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        counts, (totals, squares) = take_lanes(census, chosen), sums
+        found = engine.kind_totals(counts, table | of_chosen(own, chosen))
+        if engine.types > 1:  # a household's count spans its units
+            together = engine.by_household(counts.T).astype(np.int64)
+            squares = squares.at[chosen].set((together * together).sum(1), mode="drop")
+        return totals.at[chosen].add(found, mode="drop"), squares
+
+    squares = state.squares
+    if not engine.is_uniform:
+        kind_totals, squares = for_chosen(counted, add_to_kinds, (log.kind_totals, squares))
+        log = log._replace(kind_totals=kind_totals)
+    log = _add_to_sums(log, state._replace(squares=squares), counted, schedule)
     if shape.recording.infected:
         column = jnp.where(arrived, sample, shape.stops)
         infected = log.infected.at[jnp.arange(sample.size, dtype=np.int32), column]
@@ -102,35 +64,69 @@ def _observe(shape: Shape, lanes: Lanes, arrived: Array, schedule: Schedule) -> 
         log = log._replace(households=for_chosen(arrived, snapshot, log.households))
     if shape.recording.covariance:
         log = log._replace(power=for_chosen(counted, add_power, log.power))
-    return Lanes(state, log._replace(sample=sample + arrived))
+    return Lanes(state, log._replace(sample=sample + arrived), own)
 
 
-def _block(shape: Shape, lanes: Lanes, rates: Rates, table: Any, schedule: Schedule) -> Lanes:
+def _intervene(shape: Shape, lanes: Lanes, rates: Rates, table: Table, due: Array) -> Lanes:
+    """Treat, and enter the next epoch. The attempt that was drawn under the old rates is void."""
+    engine, (state, log, own) = shape.engine, lanes
+    census, epoch = engine.take_census(state.population), log.epoch + due
+
+    # The treated censuses wait in a buffer. XLA would copy a population that one loop both reads
+    # and writes, even when no lane is due.
+    def cure(chosen: Array, censuses: Array) -> Array:
+        ending, stream = of_chosen((rates, state.stream), chosen)
+        treated = treatment.treat(engine, take_lanes(census, chosen), ending, stream)
+        return censuses.at[chosen, 0].set(treated.T, mode="drop")
+
+    censuses = for_chosen(due, cure, log.censuses)
+    starts = rates["ends"], state.stream.skip(treatment.words_used(engine))
+    later = _in_force(rates, table, epoch)
+    fresh = history.start_again(shape, lanes, due, lambda at: censuses[at, 0], starts, later, table)
+    balance = log.balance + state.infected - fresh.infected
+    return Lanes(fresh, log._replace(epoch=epoch, balance=balance, censuses=censuses), own)
+
+
+def _block(shape: Shape, lanes: Lanes, rates: Rates, table: Table, schedule: Schedule) -> Lanes:
     """Each lane waits at its own next stop, and for at most the rest of one block."""
-    running, pace = is_running(lanes, schedule), rates["pace"]
+    engine, running, pace = shape.engine, is_running(shape, lanes, schedule), rates["pace"]
+    rates = _in_force(rates, table, lanes.log.epoch)
     stop = gather(schedule.stops, jnp.minimum(lanes.log.sample, schedule.samples)) * pace
     until = jnp.minimum(stop, lanes.log.next_store) if shape.history else stop
-    state = shape.engine.advance(lanes.state, rates, table, jnp.where(running, until, -1))
-    lanes = Lanes(state, lanes.log)
+    if engine.is_driven:
+        until = jnp.minimum(until, rates["ends"])
+    state = engine.advance(lanes.state, rates, table | lanes.own, jnp.where(running, until, -1))
+    lanes = lanes._replace(state=state)
     if shape.history:
-        lanes = history.restart(shape, lanes, running, schedule.burn_in * pace)
+        lanes = history.restart(shape, lanes, rates, table, running, schedule.burn_in * pace)
         lanes = history.store(shape, lanes, running, rates["first_span"])
-    arrived = running & (lanes.state.clock > stop) & (lanes.state.infected > 0)
-    return _observe(shape, lanes, arrived, schedule)
+    alive = running & engine.is_alive(lanes.state.infected)
+    arrived = alive & (lanes.state.clock > stop)
+    if engine.is_driven:
+        changes = alive & (lanes.state.clock > rates["ends"]) & (rates["ends"] <= stop)
+        lanes, arrived = _intervene(shape, lanes, rates, table, changes), arrived & ~changes
+    return _observe(shape, lanes, table, arrived, schedule)
 
 
 def run_blocks(
-    shape: Shape, lanes: Lanes, orders: Orders, rates: Rates, table: Any, schedule: Schedule
+    shape: Shape, lanes: Lanes, orders: Orders, rates: Rates, table: Table, schedule: Schedule
 ) -> tuple[Lanes, Array]:
     """The lanes after some blocks, and how many were run."""
 
+    def place(state: State, chosen: Array, census: Array, stream: Stream, own: Table) -> State:
+        first = _in_force(of_chosen(rates, chosen), table, jnp.zeros_like(chosen))
+        fresh = shape.engine.start(census, jnp.zeros(chosen.size), stream, first, own)
+        return put_lanes(state, chosen, fresh)
+
     def goes_on(carry: tuple[Lanes, Array]) -> Array:
         lanes, blocks = carry
-        idle = (~is_running(lanes, schedule)).sum(dtype=np.int32)
+        idle = (~is_running(shape, lanes, schedule)).sum(dtype=np.int32)
         is_worth_returning = (idle >= orders.idle) & (32 * blocks >= orders.blocks)
         return (blocks < orders.blocks) & (idle < orders.fresh.size) & ~is_worth_returning
 
-    def block(carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
+    def block(carry: Any) -> tuple[Lanes, Array]:
         return _block(shape, carry[0], rates, table, schedule), carry[1] + 1
 
-    return lax.while_loop(goes_on, block, (_admit(shape, lanes, orders, schedule), jnp.int32(0)))
+    state, log, own = admit(shape, lanes, orders, table, schedule, place)
+    log = log._replace(balance=jnp.where(orders.fresh, -state.infected, log.balance))
+    return lax.while_loop(goes_on, block, (Lanes(state, log, own), jnp.int32(0)))

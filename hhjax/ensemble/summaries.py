@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaincinv
 
-from hhjax.ensemble.loop import SLACK
-from hhjax.ensemble.task import Protocol
+from hhjax.ensemble.task import SLACK, Protocol
 from hhjax.model.point import Point
 from hhjax.workspace import Arrays
 

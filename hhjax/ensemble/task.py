@@ -7,13 +7,17 @@ import numpy as np
 
 from hhjax.engines import Engine, Point, engine_for
 from hhjax.engines.initial import Initial
-from hhjax.engines.streams import Stream, replica_streams
+from hhjax.kernels.streams import Stream, replica_streams
+
+# So that three steps of 0.1 are complete at t = 0.3.
+SLACK = 1 + 1e-14
 
 
 class Recording(NamedTuple):
     infected: bool = True
     households: bool = False
     covariance: bool = False
+    infections: bool = False  # which a point with importation or interventions always records
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,15 +43,16 @@ class Protocol:
         engine = engine_for(point)
         rows = engine.census_shape[0]
         snapshots = self.recording.households + 4 * self.recording.covariance
-        per_sample = 2e-7 + 3e-9 * rows * snapshots
-        extra = 1e-6 + 1e-8 * rows + 3e-3 * self.quasi_stationary
+        per_sample = 5e-8 + 3e-9 * rows * (snapshots + 0.3 * (not engine.is_uniform))
+        extra = 1e-6 + 1e-8 * rows * (1 + 10 * engine.is_arranged) + 3e-4 * self.quasi_stationary
         return engine.seconds(point) * self.t_max + per_sample * len(self.times) + extra
 
     def result_bytes(self, engine: Engine) -> int:
         """The size of one replica's arrays."""
         per_sample = np.dtype(engine.total_type).itemsize * self.recording.infected
         per_sample += 2 * engine.m * self.recording.households
-        return 80 + per_sample * len(self.times) + 4 * engine.m * self.recording.covariance
+        pairs = 4 * engine.shape[0] if self.recording.covariance else 0
+        return 80 + 8 * len(engine.households.groups) + per_sample * len(self.times) + pairs
 
 
 class Task(NamedTuple):
@@ -57,6 +62,8 @@ class Task(NamedTuple):
     point: Point
     first: int
     stop: int
+    # For a steady start: the chances of each count, size by size, or of each state of the members.
+    chances: tuple[float, ...] = ()
 
     @property
     def size(self) -> int:

@@ -122,6 +122,9 @@ class Parts(Workspace):
     def drop(self, name: str) -> None:
         (self.folder / f"{name}.npz").unlink(missing_ok=True)
 
+    def names(self, suffix: str) -> list[str]:
+        return [path.stem for path in self.folder.glob(f"*{suffix}.npz")]
+
     def missing(self, units: Sequence[Unit]) -> list[Unit]:
         return [unit for unit in units if self.load(unit.name) is None]
 

@@ -12,6 +12,7 @@ from hhjax.archive.netcdf import Result
 from hhjax.archive.summary import series
 from hhjax.config.grid import Grid
 from hhjax.config.sections import Config
+from hhjax.ensemble.choice import kernel_name
 from hhjax.ensemble.critical import search
 from hhjax.ensemble.critical.exponents import measure_exponents
 from hhjax.ensemble.critical.rounds import SPREAD, Rounds, Scales, with_b
@@ -45,7 +46,7 @@ def _likely_last_stage(point: Point, precision: float) -> tuple[int, float]:
     m = search.population_size(scales, duration) if math.isfinite(duration) else limits.RING_PEOPLE
     level = 1.2 / scales.crossover**0.5 / 3 ** (stages * (scales.dimensions - 1) / 2)
     attempts = level * m * point.n * duration * with_b(point, 0.0).activity
-    return m, 12e-9 * attempts * SPREAD.size * GROUPS
+    return m, 5e-9 * attempts * SPREAD.size * GROUPS
 
 
 def _first_persistent(line: xr.Dataset) -> dict[str, float]:
@@ -77,7 +78,6 @@ class Critical(Study):
 
     def __init__(self, config: Config) -> None:
         _refuse_what_has_no_threshold(config)
-        simulation.refuse_unbuilt(config)
         self.grid, self.settings = Grid(config, required=("w", "L")), config.critical
         self.seed, self.points = simulation.required_seed(config), self.grid.size
         self.resolved = config.resolved(critical=config.critical.model_dump())
@@ -121,6 +121,9 @@ class Critical(Study):
                 "too many people, or years of a core. Raise the precision's value, or lower n, w "
                 "or L.",
             )
+
+    def kernel(self, device: Any) -> str:
+        return kernel_name(self._searches.values(), device)
 
     def footprint(self) -> Footprint:
         people = max(m * self._searches[name].n for name, (m, _) in self._sizes.items())

@@ -15,6 +15,7 @@ from hhjax.config.sections import Config
 from hhjax.config.times import sample_times
 from hhjax.engines import engine_for
 from hhjax.ensemble import outcomes, prediction
+from hhjax.ensemble.choice import kernel_name
 from hhjax.ensemble.driver import run_tasks
 from hhjax.ensemble.lanes import Shape
 from hhjax.ensemble.summaries import by_group, summarize
@@ -61,7 +62,6 @@ class Ensemble(Study):
 
     def __init__(self, config: Config, **given: Any) -> None:
         """`given` go to `Population`."""
-        simulation.refuse_unbuilt(config)
         keys, times = config.simulation, sample_times(config)
         self.has_plans, self.has_outcomes = (
             config.has_interventions,
@@ -100,6 +100,9 @@ class Ensemble(Study):
 
     def is_quasi_stationary(self, config: Config) -> bool:
         return config.simulation.quasi_stationary
+
+    def kernel(self, device: Any) -> str:
+        return kernel_name(self.grid_points, device)
 
     def footprint(self) -> Footprint:
         engines = {engine_for(point) for point in self.grid_points}

@@ -24,14 +24,6 @@ _FEWEST_UNITS = 16  # so that a small run still spreads over cores
 _MOST_TICKS = 1e15  # moves in one replica; beyond it a float64 clock would stall
 
 
-def refuse_unbuilt(config: Config) -> None:
-    """Keys that the engines do not run yet."""
-    unbuilt = "model.sizes model.members model.importation initial.steady interventions"
-    for written, key in config.written_keys().items():
-        if key in unbuilt.split() or key.startswith(("torus", "network")):
-            raise SettingError(written, "the simulators do not take it yet. Remove it.")
-
-
 def require_sweep(config: Config, name: str) -> None:
     if not is_sweep(config.parameter(name)):
         problem = f"`study: {config.study}` runs over {name}. Give a list, or {{start, stop, num}}."

@@ -5,23 +5,33 @@ import math
 import jax
 import numpy as np
 import pytest
+from kernel_choices import NATIVE, use_kernel
 from support import agrees, assert_same_data
 
 import hhjax
 from hhjax.engines import Point, engine_for
-from hhjax.ensemble import batch, driver, loop
-from hhjax.ensemble.lanes import Shape, empty_lanes
+from hhjax.ensemble import batch, driver, guard, programs
+from hhjax.ensemble.lanes import Shape
 from hhjax.ensemble.task import Protocol, Recording, Task
 from hhjax.names import METHODS
 from hhjax.workspace import Stopped, Workspace
 
 MODEL = hhjax.Model(n=3, w=0.3, b=1.4, gamma=0.9)
-ENGINES = [(method, L) for method in METHODS for L in (2, "all")]
+ENGINES = [
+    pytest.param(
+        (method, L, kernel),
+        id=f"{method}-{L}-{kernel}",
+        marks=[pytest.mark.slow] * (kernel == "warp"),
+    )
+    for method in METHODS
+    for L in (2, "all")
+    for kernel in (["jax", *NATIVE, "warp"] if method == "exact" else ["jax"])
+]
 
 
 class Engine:
-    def __init__(self, method, L):
-        self.method, self.L = method, L
+    def __init__(self, method, L, kernel):
+        self.method, self.L, self.kernel = method, L, kernel
         self.tau = None if method == "exact" else 0.1
         self.point = Point.plain(3, 21, L, 0.3, 1.4, 0.9, method, self.tau)
 
@@ -31,12 +41,13 @@ class Engine:
         return hhjax.simulate(model, hhjax.Ring(m=21, L=self.L), **keys)
 
 
-@pytest.fixture(params=ENGINES, ids=str)
+@pytest.fixture(params=ENGINES)
 def engine(request, monkeypatch):
     # One width, so that these tests share one compiled program for each engine.
     monkeypatch.setattr(driver, "batch_width", lambda *_: 128)
     monkeypatch.setattr(batch, "_COMPILE_SECONDS", math.inf)
-    return Engine(*request.param)
+    method, L, kernel = request.param
+    return Engine(method, L, use_kernel(kernel, monkeypatch))
 
 
 def test_a_replica_is_the_same_in_any_batch(engine, monkeypatch):
@@ -149,7 +160,7 @@ def test_a_run_that_is_stopped_again_and_again_ends_the_same(engine, monkeypatch
     protocol = Protocol(5, np.arange(7.0), 6.0, 2.0)
     tasks = [Task("a", engine.point, 0, 200), Task("b", engine.point, 200, 230)]
     driver.run_tasks(tasks, protocol, straight := Workspace(1))
-    monkeypatch.setattr(batch, "CALL_SECONDS", 5e-3)
+    monkeypatch.setattr(batch, "CALL_SECONDS", 5e-3 if engine.kernel == "jax" else 1e-5)
     stopping, stops = Stopping(1), 0
     while missing := [task for task in tasks if stopping.load(task.name) is None]:
         stopping.stop.clear()
@@ -162,17 +173,14 @@ def test_a_run_that_is_stopped_again_and_again_ends_the_same(engine, monkeypatch
         np.testing.assert_equal(stopping.load(task.name), straight.load(task.name))
 
 
+@pytest.mark.parametrize("engine", [e for e in ENGINES if "jax" in e.id], indirect=True)
 def test_it_lowers_for_cuda_with_no_host_callback(engine, x64):
     is_ring = engine.L != "all"
     recording = Recording(households=is_ring, covariance=is_ring)
     protocol = Protocol(1, np.arange(4.0), 3.0, recording=recording, quasi_stationary=True)
     shape = Shape.of(engine_for(engine.point), protocol)
-    rates = {k: np.full(64, v) for k, v in batch.lane_rates(shape, engine.point).items()}
-    stream = Task("", engine.point, 0, 64).streams(1)
-    orders = loop.Orders(np.ones(64, bool), stream, np.int32(1), np.int32(1))
-    table, schedule = shape.engine.table(engine.point), loop.Schedule.of(protocol, shape)
-    leaves, tree = jax.tree.flatten((empty_lanes(shape, 64), orders, rates, table, schedule))
-    flat = jax.jit(lambda *x: jax.tree.leaves(loop.run_blocks(shape, *tree.unflatten(x))))
+    leaves, tree = jax.tree.flatten(guard.arguments(shape, [engine.point] * 64, protocol, 1))
+    flat = jax.jit(lambda *x: jax.tree.leaves(programs.program(shape)(*tree.unflatten(x))))
     text = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
     assert "stablehlo.while" in text
     assert "custom_call" not in text  # which a host callback would be

@@ -26,12 +26,14 @@ def shape_of(m, t_max=100.0):
 def test_a_sweep_over_rates_and_range_compiles_once(monkeypatch):
     monkeypatch.setattr(batch, "_COMPILE_SECONDS", math.inf)
     model = hhjax.Model(n=2, w=[0, 1], b=[1, 2], gamma=[1, 2])
+    hhjax.run(small_config())  # so that the guard has run
     before = programs._slot.cache_info().misses
     hhjax.simulate(model, hhjax.Ring(m=17, L=[1, 8]), replicas=8, times=[1], seed=1)
     assert programs._slot.cache_info().misses == before + 1
 
 
 def test_narrowing_a_batch_changes_nothing(monkeypatch):
+    monkeypatch.setenv("HHJAX_KERNEL", "jax")
     config = small_config(t_max=400, sample_every=4)
     config["model"]["b"] = 0.7
     monkeypatch.setattr(batch, "_COMPILE_SECONDS", math.inf)

@@ -1,17 +1,20 @@
-"""A ring on which a random infected person can be found, cured or added in constant time."""
+"""Households with places, among which a random case is found, cured or added in constant time."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hhjax.engines.indexing import LanesFirst, gather, scatter, sums_before
+from hhjax.kernels import steps
+from hhjax.kernels.state import Rates, State, Structure, Table
+from hhjax.kernels.xla import LanesFirst, gather, gather_own, once, scatter, sums_before
 
 
 class Roster(NamedTuple):
     counts: Array  # (m, lanes)
-    # (lanes, n * m + 1): each infected person's household, then spare places. In this order the
+    # (lanes, people + 1): each infected person's household, then spare places. In this order the
     # busy end of a lane's list stays in the cache.
     homes: LanesFirst
 
@@ -45,12 +48,16 @@ class Found(NamedTuple):
     count_at: Array
 
 
-def enrol(census: Array, n: int) -> Roster:
+def home_type(structure: Structure) -> type:
+    return np.uint16 if structure.m < 2**16 and structure.n < 2**8 else np.int32
+
+
+def enrol(structure: Structure, census: Array) -> Roster:
     m, lanes = census.shape
-    member, room = jnp.arange(n, dtype=np.int32)[None, :, None], n * m + 1
+    member, room = jnp.arange(structure.n, dtype=np.int32)[None, :, None], structure.people + 1
     firsts = sums_before(census)[:m] + room * jnp.arange(lanes, dtype=np.int32)[None]
     at = jnp.where(member < census[:, None], firsts[:, None] + member, room * lanes)
-    home = jnp.arange(m, dtype=np.uint16 if m < 2**16 else np.int32)[:, None, None]
+    home = jnp.arange(m, dtype=home_type(structure))[:, None, None]
     homes = jnp.zeros(room * lanes, home.dtype).at[at].set(home, mode="drop")
     return Roster(census, LanesFirst(homes.reshape(lanes, room)))
 
@@ -75,22 +82,22 @@ def close_roster(flat: Flat, write: Write) -> Roster:
 
 
 def home_of(flat: Flat, person: Array) -> Array:
-    at = lax.optimization_barrier(flat.place(person))
-    return lax.optimization_barrier(gather(flat.homes, at)).astype(np.int32)
+    at = once(flat.place(person))
+    return once(gather(flat.homes, at)).astype(np.int32)
 
 
-def find(flat: Flat, person: Array, household: Array, m: int) -> tuple[Found, Array]:
-    """The count of a household, whose index may have run once round the ring."""
-    rows, lanes = jnp.where(household >= m, household - m, household), household.size
-    at = lax.optimization_barrier(rows * lanes + jnp.arange(lanes, dtype=np.int32))
-    count = lax.optimization_barrier(gather(flat.counts, at))
+def find(flat: Flat, person: Array, household: Array) -> tuple[Found, Array]:
+    """The count of a household."""
+    lanes = household.size
+    at = once(household * lanes + jnp.arange(lanes, dtype=np.int32))
+    count = once(gather(flat.counts, at))
     return Found(flat, person, at), count.astype(np.int32)
 
 
 def plan_write(found: Found, infected: Array, count: Array, change: Array) -> Write:
     """A recovery moves the last person into the gap. An infection goes on the end."""
     flat = found.flat
-    last = lax.optimization_barrier(gather(flat.homes, flat.place(jnp.maximum(infected - 1, 0))))
+    last = once(gather(flat.homes, flat.place(jnp.maximum(infected - 1, 0))))
     household = lax.div(found.count_at.astype(np.uint32), np.uint32(count.size))
     return Write(
         found.count_at,
@@ -98,3 +105,28 @@ def plan_write(found: Found, infected: Array, count: Array, change: Array) -> Wr
         flat.place(jnp.where(change < 0, found.person, infected)),
         jnp.where(change < 0, last, household.astype(flat.homes.dtype)),
     )
+
+
+def move(
+    structure: Structure,
+    table: Table,
+    opened: tuple[Flat, Write],
+    infected: Array,
+    actor: steps.Actor,
+) -> tuple[tuple[Flat, Write], Array, Array]:
+    flat, (offset, member) = apply_write(*opened), actor.action
+    target = steps.find_target(structure, home_of(flat, actor.person), offset)
+    if structure.is_open:
+        target = jnp.where(actor.is_ghost, offset, target)
+    found, count = find(flat, actor.person, target)
+    if not structure.is_uniform:
+        member = jnp.where(member < gather_own(table["sizes"], target), member, steps.NOTHING)
+    change = steps.decide(member, count)
+    return (flat, plan_write(found, infected, count, change)), count, change
+
+
+def advance(structure: Structure, state: State, rates: Rates, table: Table, until: Array) -> State:
+    state = state._replace(population=open_roster(state.population))
+    one_move = functools.partial(move, structure, table)
+    state = steps.advance(structure, one_move, state, rates, table, until)
+    return state._replace(population=close_roster(*state.population))

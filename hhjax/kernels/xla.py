@@ -1,4 +1,4 @@
-"""Array access in the forms that XLA compiles well."""
+"""Workarounds: array access in the forms that XLA compiles well. Nothing here is of the model."""
 
 from typing import Any, NamedTuple, TypeVar
 
@@ -6,6 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+# Newer XLA compiles a whole loop into one function on CPU. Older XLA makes a call for each array
+# in each step, which only a wide batch pays off.
+FUSES_LOOPS = jax.__version_info__ >= (0, 11)
 
 _RADIX = 8
 
@@ -20,6 +24,32 @@ class LanesFirst(NamedTuple):
 
 def is_lanes_first(node: Any) -> bool:
     return isinstance(node, LanesFirst)
+
+
+def once(value: Tree) -> Tree:
+    """Compute this by itself. XLA would repeat it, or move it into a gather, unvectorized."""
+    return lax.optimization_barrier(value)
+
+
+def pack(low: Array, high: Array) -> Array:
+    """XLA on CPU would repeat the generator for each output, so two outputs share one word."""
+    low, high = (lax.bitcast_convert_type(x, np.uint32).astype(np.uint64) for x in (low, high))
+    return low | (high << np.uint64(32))
+
+
+def unpack(words: Array, low_type: type, high_type: type) -> tuple[Array, Array]:
+    low, high = words.astype(np.uint32), (words >> np.uint64(32)).astype(np.uint32)
+    return lax.bitcast_convert_type(low, low_type), lax.bitcast_convert_type(high, high_type)
+
+
+def in_own_row(matrix: Array, index: Array) -> Array:
+    """Each lane's flat index into a matrix that has a row for each lane, or one for all."""
+    rows, width = matrix.shape[:2]
+    return index + jnp.arange(rows, dtype=np.int32) * width if rows > 1 else index
+
+
+def gather_own(matrix: Array, index: Array) -> Array:
+    return gather(matrix.reshape(-1, *matrix.shape[2:]), in_own_row(matrix, index))
 
 
 def gather(array: Array, index: Array) -> Array:

@@ -17,7 +17,7 @@ _U64 = np.uint64
 _GOLDEN = _U64(0x9E3779B97F4A7C15)
 
 
-def _mix(z: Any) -> Any:
+def mix(z: Any) -> Any:
     z = (z ^ (z >> _U64(30))) * _U64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> _U64(27))) * _U64(0x94D049BB133111EB)
     return z ^ (z >> _U64(31))
@@ -31,7 +31,7 @@ class Stream(NamedTuple):
         """64 random bits for each index and lane, with the lanes along a new last axis."""
         index = jnp.asarray(index, _U64)
         axes = (None,) * index.ndim
-        return _mix(self.position[axes] + (index[..., None] + _U64(1)) * self.stride[axes])
+        return mix(self.position[axes] + (index[..., None] + _U64(1)) * self.stride[axes])
 
     def grid(self, *shape: int) -> Array:
         """The next words, in this shape and a last axis of lanes."""
@@ -47,17 +47,15 @@ def replica_streams(identity: str, replicas: np.ndarray) -> Stream:
         hashlib.blake2b(identity.encode(), digest_size=16).digest(), "<u8"
     )
     offsets = replicas.astype(_U64) * _GOLDEN
-    strides = _mix(stride + offsets) | _U64(1)
+    strides = mix(stride + offsets) | _U64(1)
     # A stride with long runs of equal bits hashes poorly.
     weak = np.bitwise_count(strides ^ (strides >> _U64(1))) < 24
-    return Stream(
-        _mix(start + offsets), np.where(weak, strides ^ _U64(0xAAAAAAAAAAAAAAAA), strides)
-    )
+    return Stream(mix(start + offsets), np.where(weak, strides ^ _U64(0xAAAAAAAAAAAAAAAA), strides))
 
 
 def branch(words: Array, index: Any) -> Array:
     """Further words that grow from each word, for a sampler that needs an unknown number."""
-    return _mix(words + (jnp.asarray(index, _U64) + _U64(1)) * _GOLDEN)
+    return mix(words + (jnp.asarray(index, _U64) + _U64(1)) * _GOLDEN)
 
 
 def halves(words: Array) -> tuple[Array, Array]:
@@ -68,6 +66,16 @@ def below(half: Array, bound: Any) -> Array:
     """An integer in `range(bound)` from 32 random bits: the high half of their product."""
     product = half.astype(_U64) * jnp.asarray(bound).astype(np.uint32).astype(_U64)
     return (product >> _U64(32)).astype(np.int32)
+
+
+def threshold(chance: Any) -> Any:
+    """What `exceeds` takes. With 31 bits and a sign, chances of 0 and 1 are both exact."""
+    return (np.rint(np.clip(chance, 0, 1) * 2.0**31) - 1).astype(np.int32)
+
+
+def exceeds(half: Array, limit: Array) -> Array:
+    """False with the chance whose `threshold` is the limit."""
+    return (half >> np.uint32(1)).astype(np.int32) > limit
 
 
 def exponential(half: Array) -> Array:

@@ -1,0 +1,51 @@
+# The native kernel. `pip install` runs this; if it fails, hhjax installs without the kernel.
+cmake_minimum_required(VERSION 3.18)
+project(hhjax LANGUAGES CXX)
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(kernels ${CMAKE_CURRENT_SOURCE_DIR}/hhjax/kernels)
+
+# A site's CXXFLAGS come first, so these undo any that would tie the library to the machine that
+# builds it, or let two machines round differently.
+add_compile_options(-O2 -fno-fast-math -ffp-contract=off -fno-strict-aliasing -Wall -Wextra)
+set(paths portable)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64|amd64)$")
+  add_compile_options(-march=x86-64 -mtune=generic)
+  list(APPEND paths avx2 avx512)
+  set(avx2_flags -mavx2 -mbmi -mbmi2)
+  set(avx512_flags ${avx2_flags} -mavx512f -mavx512vl -mavx512dq -mavx512bw -mprefer-vector-width=256)
+endif()
+
+if(NOT XLA_INCLUDE_DIR)
+  find_package(Python REQUIRED COMPONENTS Interpreter)
+  execute_process(
+    COMMAND ${Python_EXECUTABLE} -c
+      "import importlib.util as u; print(u.find_spec('jaxlib').submodule_search_locations[0], end='/include')"
+    OUTPUT_VARIABLE XLA_INCLUDE_DIR)
+endif()
+
+# As native.py takes it, so that it can refuse a library from other sources.
+file(GLOB sources CONFIGURE_DEPENDS ${kernels}/*.h ${kernels}/cpu/*.h ${kernels}/cpu/*.cc)
+list(SORT sources)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${sources})
+foreach(source IN LISTS sources)
+  file(SHA256 ${source} digest)
+  string(APPEND digests ${digest})
+endforeach()
+string(SHA256 source_hash ${digests})
+
+add_library(hhjax_native MODULE ${kernels}/cpu/handler.cc ${kernels}/cpu/paths.cc ${kernels}/cpu/source_hash.cc)
+set_target_properties(hhjax_native PROPERTIES PREFIX lib SUFFIX .so)
+set_source_files_properties(${kernels}/cpu/source_hash.cc PROPERTIES COMPILE_DEFINITIONS HH_SOURCE_HASH="${source_hash}")
+target_include_directories(hhjax_native SYSTEM PRIVATE ${XLA_INCLUDE_DIR})
+foreach(path IN LISTS paths)
+  add_library(${path} OBJECT ${kernels}/cpu/path.cc)
+  target_compile_definitions(${path} PRIVATE HH_PATH=run_${path})
+  target_compile_options(${path} PRIVATE ${${path}_flags})
+  target_link_libraries(hhjax_native PRIVATE ${path})
+endforeach()
+install(TARGETS hhjax_native DESTINATION hhjax/kernels)

@@ -1,0 +1,188 @@
+"""Exact events, for which the compiled kernels stand in. A tick is one actor's mean wait."""
+
+import math
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+from jax import Array
+
+from hhjax import limits
+from hhjax.engines import epochs
+from hhjax.engines.contract import Engine
+from hhjax.errors import SettingError
+from hhjax.kernels import ladder, roster, steps
+from hhjax.kernels.buffers import Form
+from hhjax.kernels.state import Rates, State, Table
+from hhjax.kernels.streams import halves, threshold
+from hhjax.model.links import Graph, Links, Stencil, Window
+from hhjax.model.point import Point
+from hhjax.model.programme import Factors
+
+_SLOWEST = 1e-30  # of the pace: an epoch with no rates still has attempts, which all fail
+_MILD = 3  # the largest household over the mean one, up to which thinning is faster than tokens
+
+
+def reach(links: Links) -> Rates:
+    """The neighbours as `steps.choose_action` takes them."""
+    behind, neighbours = 0, 0
+    if isinstance(links, Window):
+        behind, neighbours = links.behind, links.behind + links.ahead
+    elif isinstance(links, Stencil):
+        neighbours = len(links.rows)
+    return {"neighbours": np.int32(neighbours), "behind": np.int32(behind)}
+
+
+class ExactEngine(Engine):
+    scope = "any population"
+    form: ClassVar[Form]
+
+    @abstractmethod
+    def pace(self, point: Point) -> float: ...
+
+    @abstractmethod
+    def odds(self, point: Point, factors: Factors) -> tuple[Any, list[Any]]:
+        """An actor's rate, and the parts of it under `recovers`, `stays_home` and `goes_out`."""
+
+    @property
+    @abstractmethod
+    def storage(self) -> dict[str, tuple[int, type]]:
+        """The length and type of a replica's `list` and `held` in a compiled kernel."""
+
+    @property
+    def places(self) -> int:
+        """The people, or places for them, among which a ghost picks."""
+        return self.n * self.m
+
+    def _scaled(self, point: Point, factors: Factors) -> Rates:
+        pace, importation = self.pace(point), point.importation * np.asarray(factors.importation)
+        needed, parts = self.odds(point, factors)
+        speed = np.maximum(np.maximum(needed, importation), _SLOWEST * pace)
+        imports = self.places * importation / speed
+        ghosts = np.maximum(np.ceil(imports), self.is_open)
+        names = "recovers", "stays_home", "goes_out"
+        return {name: threshold(part / speed) for name, part in zip(names, parts, strict=True)} | {
+            "slowness": (pace / speed).astype(np.float32),
+            "ghosts": ghosts.astype(np.int32),
+            "admits": threshold(imports / np.maximum(ghosts, 1)),
+        }
+
+    def rates(self, point: Point) -> Rates:
+        unending = {"ends": np.float64(np.inf), "treat": np.int32(-1), "by_household": np.int32(0)}
+        fixed = reach(point.layout.links) | {"pace": np.float64(self.pace(point))}
+        return fixed | unending | self._scaled(point, Factors())
+
+    @property
+    def has_table(self) -> bool:
+        return self.is_driven or self.links is not Window
+
+    def table(self, point: Point) -> Table:
+        table: Table = {}
+        if self.is_driven:
+            changing = self._scaled(point, epochs.factors(point.programme))
+            table["epochs"] = changing | epochs.timetable(point.programme, self.pace(point))
+        if isinstance(links := point.layout.links, Stencil):
+            table["offsets"] = epochs.padded(links.rows << 16 | links.columns, 256)
+        return table
+
+    def actors(self, state: State) -> Array:
+        return state.infected
+
+    def first_wait(self, state: State, rates: Rates) -> Array:
+        # In some batches XLA knows the actors, and would turn a quotient into this product, whose
+        # last bit differs.
+        share = 1 / (self.actors(state) + rates["ghosts"]).astype(np.float32)
+        return steps.pause(self, rates, halves(state.stream.words(0))[0]) * share
+
+    def attempts(self, point: Point) -> float:
+        """The typical number in a unit of time."""
+        return self.pace(point) * point.typical_infected + self.places * point.importation
+
+
+class _Thinning(ExactEngine):
+    """Every case acts at the rate of one in the largest household, among the largest."""
+
+    def _processes(self, point: Point) -> tuple[float, float, float]:
+        return point.gamma, (self.n - 1) * point.w, point.b * (self.places / self.people)
+
+    def pace(self, point: Point) -> float:
+        return max(sum(self._processes(point)), point.importation)
+
+    def odds(self, point: Point, factors: Factors) -> tuple[Any, list[Any]]:
+        recovery, home, away = self._processes(point)
+        parts = np.cumsum([recovery * factors.gamma, home * factors.w, away * factors.b], 0)
+        return parts[-1], list(parts)
+
+    def rarest_chance(self, point: Point) -> float:
+        rates = *self._processes(point), point.importation * self.places
+        return min(rate for rate in rates if rate > 0) / self.pace(point) / 2  # it has 31 bits
+
+
+class ExactLadder(_Thinning):
+    has_positions = False
+    most_people = limits.EXACT_MIXING_PEOPLE
+    form = Form.LADDER
+
+    @classmethod
+    def takes(cls, point: Point) -> bool:
+        households = point.households
+        return point.layout.is_mixing and len(households.sizes) == 1 and not households.members
+
+    def check(self, point: Point) -> None:
+        super().check(point)
+        if self.is_open and 2 * self.people > self.most_people:
+            raise SettingError(  # ghosts may be as many as the people, and share their 31 bits
+                "model.importation",
+                f"exact events with importation take up to {self.most_people // 2:,} people. "
+                "Lower m, or use `method: tau_leap`.",
+            )
+
+    def seconds(self, point: Point) -> float:
+        return (2 + self.n / 4) * 1e-9 * self.attempts(point)
+
+    @property
+    def spare_bytes(self) -> int:
+        return 128 * self.n
+
+    @property
+    def storage(self) -> dict[str, tuple[int, type]]:
+        return {"list": (2 * self.n, np.int32), "held": (0, np.int32)}
+
+    def enrol(self, census: Array, table: Table) -> ladder.Ladder:
+        return ladder.enrol(census)
+
+    def take_census(self, population: ladder.Ladder) -> Array:
+        return ladder.take_census(population, self.m)
+
+    def advance(self, state: State, rates: Rates, table: Table, until: Array) -> State:
+        return ladder.advance(self, state, rates, table, until)
+
+
+class ExactRoster(_Thinning):
+    """An attempt costs the same for any `n`, `m` and `L`."""
+
+    has_positions = True
+    form = Form.ROSTER
+
+    @classmethod
+    def takes(cls, point: Point) -> bool:
+        households, layout = point.households, point.layout
+        is_even = not (households.members or point.exponent) and layout.sizes is None
+        is_mild = households.largest <= _MILD * households.mean_size
+        return is_even and is_mild and not isinstance(layout.links, Graph)
+
+    def seconds(self, point: Point) -> float:
+        return 4e-9 * (1 + math.log10(1 + self.people / 1e5)) * self.attempts(point)
+
+    @property
+    def storage(self) -> dict[str, tuple[int, type]]:
+        return {"list": (self.people + 1, roster.home_type(self)), "held": (0, np.int32)}
+
+    def enrol(self, census: Array, table: Table) -> roster.Roster:
+        return roster.enrol(self, census)
+
+    def take_census(self, population: roster.Roster) -> Array:
+        return population.counts
+
+    def advance(self, state: State, rates: Rates, table: Table, until: Array) -> State:
+        return roster.advance(self, state, rates, table, until)

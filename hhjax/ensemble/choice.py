@@ -1,0 +1,72 @@
+"""The one place that chooses a kernel."""
+
+import os
+import threading
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+from hhjax.devices import own_settings
+from hhjax.engines import engine_for
+from hhjax.engines.exact import ExactEngine
+from hhjax.ensemble.guard import Family, find_fault
+from hhjax.errors import InputError, ResultWarning, RunError, suggest
+from hhjax.kernels.compiled import Unavailable, kernel
+from hhjax.model.point import Point
+from hhjax.names import KERNELS
+
+_lock = threading.Lock()
+_trusted: set[tuple[str, Any, str, Family]] = set()
+# A fault bars a kernel from a device for good, so that one run never uses two kernels.
+_faults: dict[tuple[str, Any], str] = {}
+
+
+def asked_for() -> str | None:
+    asked, names = os.environ.get("HHJAX_KERNEL", "").strip().lower(), [*KERNELS, "jax"]
+    if asked and asked not in names:
+        raise InputError(f"HHJAX_KERNEL: {asked!r:.60} is not a kernel. {suggest(asked, names)}")
+    return asked or None
+
+
+def check(name: str, family: Family, device: Any, *, recall: bool = True) -> str | None:
+    """Why the kernel cannot be used for the family on this device, if it cannot."""
+    try:
+        with own_settings(device):
+            key = name, device, kernel(name).load(device), family
+            if key not in _trusted or not recall:
+                if fault := find_fault(name, family, device, recall=recall):
+                    return f"on a test problem it differs from the reference, in the {fault}"
+                _trusted.add(key)
+    except Unavailable as cause:
+        return str(cause)
+    except Exception as error:  # a failure to compile or launch comes as any of several types
+        return f"it fails on a test problem ({type(error).__name__}: {error!s:.300})"
+    return None
+
+
+def _fault(name: str, families: Iterable[Family], device: Any) -> str | None:
+    with _lock:
+        for family in families:
+            if (name, device) not in _faults and (fault := check(name, family, device)):
+                _faults[name, device] = fault
+        return _faults.get((name, device))
+
+
+def kernel_name(points: Iterable[Point], device: Any, *, quietly: bool = False) -> str:
+    """The best kernel that loads and passes the guard. Only exact events have compiled kernels."""
+    engines, asked = {engine_for(point) for point in points}, asked_for()
+    families = {Family.of(engine) for engine in engines if isinstance(engine, ExactEngine)}
+    if asked == "jax" or not families:
+        return "jax"
+    for name in (
+        [asked] if asked else (k for k, where in KERNELS.items() if where == device.platform)
+    ):
+        if (fault := _fault(name, families, device)) is None:
+            return name
+        problem = f"the {name} kernel cannot be used: {fault}."
+        if asked:
+            raise RunError(f"HHJAX_KERNEL={name}, but {problem} Or unset HHJAX_KERNEL.")
+        if not quietly:
+            remedy = "See `hhjax doctor`, or set HHJAX_KERNEL=jax to silence this."
+            warnings.warn(f"Using the slower jax kernel, as {problem} {remedy}", ResultWarning, 2)
+    return "jax"

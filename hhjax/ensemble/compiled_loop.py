@@ -1,0 +1,134 @@
+"""The same loop on a compiled kernel. JAX keeps the first censuses and the transforms."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hhjax.engines.exact import ExactEngine
+from hhjax.ensemble import spectra
+from hhjax.ensemble.admission import Orders, Schedule, admit, is_running
+from hhjax.ensemble.lanes import Lanes, Shape, Stored, for_chosen
+from hhjax.kernels import buffers, compiled, steps
+from hhjax.kernels.buffers import Changed, Given
+from hhjax.kernels.state import Rates, State, Table
+from hhjax.kernels.streams import Stream
+from hhjax.kernels.xla import LanesFirst, put_lanes
+
+_RECORDS = "infected", "households", "history", "censuses", "kind_totals"
+
+
+def _place(state: State, chosen: Array, census: Array, stream: Stream, table: Table) -> State:
+    """The kernel makes the rest of a fresh replica from its census."""
+    old = state.population.counts, state.stream
+    counts, stream = put_lanes(old, chosen, (LanesFirst(census.T), stream))
+    return state._replace(population=state.population._replace(counts=counts), stream=stream)
+
+
+def _matrix(array: Array, rows: int) -> Array:
+    return array.reshape(rows, array.size // rows)
+
+
+def given_buffers(shape: Shape, rates: Rates, table: Table, schedule: Schedule) -> Given:
+    engine, width = shape.engine, rates["pace"].size
+    assert isinstance(engine, ExactEngine)
+    if engine.is_driven:
+        rates = {name: rate[0] for name, rate in rates.items()} | table["epochs"]
+        width = table["epochs"]["ends"].size
+
+    def part(name: str, dtype: type = np.int32, *, by_lane: bool = False) -> Array:
+        if name not in table:
+            return jnp.zeros((1, 0), dtype)
+        return _matrix(table[name], len(table[name]) if by_lane else 1)
+
+    plan = buffers.fixed_plan(engine, engine.form) | schedule._asdict()
+    return Given(
+        buffers.records(buffers.PLAN, plan, 1),
+        buffers.records(buffers.RATES, rates, width),
+        schedule.stops[None],
+        part("sizes", engine.census_shape[1], by_lane=True),
+        part("sites", by_lane=True),
+        part("owners", by_lane=True),
+        part("kinds", np.int64),
+        *map(part, ("choices", "offsets", "links")),
+    )
+
+
+def changed_buffers(lanes: Lanes, is_fresh: Array, left: Array) -> Changed:
+    (stored, *_), log, width = lanes.state, lanes.log, left.size
+    values = log._asdict() | lanes.state._asdict() | lanes.state.stream._asdict()
+    values |= {"tokens": stored.tokens, "is_fresh": is_fresh, "left": left}
+    return Changed(
+        buffers.records(buffers.REPLICA, values, width),
+        *(part.array for part in stored[:3]),
+        *(_matrix(getattr(log, name), width) for name in _RECORDS),
+    )
+
+
+def _unpacked(lanes: Lanes, changed: Changed) -> tuple[Lanes, Array]:
+    """The lanes that these buffers hold, and the attempts that each has left."""
+    found, (state, log, own) = buffers.columns(buffers.REPLICA, changed.replicas), lanes
+
+    def scalars(old: Any) -> dict[str, Array]:
+        names = (name for name in old._fields if name in found and getattr(old, name).ndim == 1)
+        return {name: found[name].astype(getattr(old, name).dtype) for name in names}
+
+    arrays = map(LanesFirst, (changed.counts, changed.list, changed.held))
+    state = state._replace(
+        population=Stored(*arrays, **scalars(state.population)),
+        stream=Stream(**scalars(state.stream)),
+        **scalars(state),
+    )
+    records = {name: getattr(changed, name).reshape(getattr(log, name).shape) for name in _RECORDS}
+    return Lanes(state, log._replace(**scalars(log), **records), own), found["left"]
+
+
+def _add_power(shape: Shape, lanes: Lanes, due: Array) -> Lanes:
+    log = lanes.log
+
+    def add(chosen: Array, power: Array) -> Array:
+        is_held = jnp.arange(shape.censuses)[None, :, None] < log.waiting[chosen][:, None, None]
+        found = spectra.power(shape, jnp.where(is_held, log.censuses[chosen], 0))
+        return power.at[chosen].add(found, mode="drop")
+
+    power = for_chosen(due & (log.waiting > 0), add, log.power)
+    return lanes._replace(log=log._replace(power=power, waiting=jnp.where(due, 0, log.waiting)))
+
+
+def run_blocks(
+    shape: Shape, lanes: Lanes, orders: Orders, rates: Rates, table: Table, schedule: Schedule
+) -> tuple[Lanes, Array]:
+    """As in `loop`. On a CPU, lanes run in turn, so the busy ones share the idle ones' blocks."""
+    kernel, fresh, block = (
+        compiled.kernel(shape.kernel),
+        orders.fresh,
+        steps.block_length(shape.engine),
+    )
+    state, log, own = admit(shape, lanes, orders, table, schedule, _place)
+    state = state._replace(
+        **{k: jnp.where(fresh, 0, getattr(state, k)) for k in ("events", "clock")}
+    )
+    lanes, given = Lanes(state, log, own), given_buffers(shape, rates, table | own, schedule)
+
+    def call(lanes: Lanes, is_fresh: Array, left: Array) -> tuple[Lanes, Array]:
+        return _unpacked(lanes, kernel.call(changed_buffers(lanes, is_fresh, left), given))
+
+    def call_and_empty(carry: Any) -> Any:
+        lanes, left = call(*carry[:3])
+        is_full, running = lanes.log.waiting == shape.censuses, is_running(shape, lanes, schedule)
+        lanes = _add_power(shape, lanes, is_full | ~running)
+        return lanes, jnp.zeros_like(fresh), left, (running & (left > 0)).any()
+
+    busy = fresh | is_running(shape, lanes, schedule)
+    turns = lax.platform_dependent(
+        cpu=lambda: fresh.size / jnp.maximum(busy.sum(), 1), default=lambda: jnp.float64(1)
+    )
+    allowed = jnp.where(busy, (turns * orders.blocks).astype(np.int64) * block, 0)
+    if shape.censuses:
+        start = lanes, fresh, allowed, jnp.bool(True)
+        lanes, _, left, _ = lax.while_loop(lambda carry: carry[3], call_and_empty, start)
+    else:
+        lanes, left = call(lanes, fresh, allowed)
+    used = lax.platform_dependent((allowed - left) / block, cpu=jnp.mean, default=jnp.max)
+    return lanes, used

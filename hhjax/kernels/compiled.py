@@ -1,0 +1,25 @@
+"""The contract of a compiled kernel. Each is a module with these names, listed in `hhjax.names`."""
+
+import importlib
+from typing import Any, Protocol, cast
+
+from hhjax.kernels.buffers import Changed, Given
+
+
+class Unavailable(Exception):
+    """A kernel cannot be used. The message says why, and how to get it."""
+
+
+class Kernel(Protocol):
+    def load(self, device: Any) -> str:
+        """Get ready to run on the device, and say how it will. Raises `Unavailable`."""
+
+    def call(self, changed: Changed, given: Given) -> Changed:
+        """Trace one call, in which each replica makes at most `left` attempts."""
+
+    def free_bytes(self, device: Any) -> float:
+        """The device's memory that no process holds, or infinity if the kernel cannot tell."""
+
+
+def kernel(name: str) -> Kernel:
+    return cast(Kernel, importlib.import_module(f"hhjax.kernels.{name}"))

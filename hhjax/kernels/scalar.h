@@ -1,0 +1,100 @@
+// The arithmetic of one lane. cpu/simd.h gives the same names to a vector of lanes.
+#ifndef HHJAX_SCALAR_H
+#define HHJAX_SCALAR_H
+
+#include "buffers.h"
+
+#if defined(__CUDACC__)
+#define HH_STEP __device__ __forceinline__
+#define HH_COLD __device__ __noinline__
+#else
+#define HH_STEP inline __attribute__((always_inline))
+#define HH_COLD __attribute__((noinline))
+#endif
+
+// A build that checks bounds defines this to stop unless its argument holds.
+#ifndef HH_CHECK
+#define HH_CHECK(holds)
+#endif
+
+namespace hh {
+// No linkage: this is compiled for several instruction sets, and a linker must not merge them.
+namespace {
+
+template <class T>
+struct Span {
+  T* data;
+  i64 size;
+
+  HH_STEP T& operator[](i64 index) const {
+    HH_CHECK(index >= 0 && index < size);
+    return data[index];
+  }
+  HH_STEP Span part(i64 index, i64 length) const {
+    HH_CHECK(index >= 0 && (index + 1) * length <= size);
+    return {data + (index * length), length};
+  }
+};
+
+template <class T>
+HH_STEP Span<T> whole(const Buffer& buffer) {
+  return {static_cast<T*>(buffer.data), buffer.rows * buffer.width * buffer.item_bytes / i64{sizeof(T)}};
+}
+
+template <class T>
+HH_STEP Span<T> row(const Buffer& buffer, i64 slot) {
+  const i64 length = buffer.width * buffer.item_bytes / i64{sizeof(T)};
+  return whole<T>(buffer).part(buffer.rows > 1 ? slot : 0, length);
+}
+
+struct One {
+  static constexpr int kWidth = 1;
+  using Int = i32;
+  using Half = u32;
+  using Real = float;
+  using Word = u64;
+  using Time = double;
+  template <class T>
+  using Rows = Span<T>;
+
+  // A mask is -1 where a comparison holds, and 0 elsewhere.
+  static HH_STEP Int mask(bool holds) { return -Int{holds}; }
+  static HH_STEP Int pick(Int mask, Int yes, Int no) { return no ^ ((yes ^ no) & mask); }
+  static HH_STEP Int all(i64 value) { return Int(value); }
+  // An integer in [0, bound) from 32 random bits: the high half of their product.
+  static HH_STEP Int below(Half half, Int bound) { return Int((u64{half} * u32(bound)) >> 32U); }
+  static HH_STEP Half low(Word word) { return Half(word); }
+  static HH_STEP Half high(Word word) { return Half(word >> 32U); }
+  static HH_STEP Real real(Int value) { return Real(value); }
+#if defined(__CUDACC__)
+  static HH_STEP Int bits(Real value) { return __float_as_int(value); }
+  static HH_STEP Real from_bits(Int value) { return __int_as_float(value); }
+#else
+  template <class To, class From>
+  static HH_STEP To recast(From from) {
+    To to;
+    __builtin_memcpy(&to, &from, sizeof to);
+    return to;
+  }
+  static HH_STEP Int bits(Real value) { return recast<Int>(value); }
+  static HH_STEP Real from_bits(Int value) { return recast<Real>(value); }
+#endif
+  static HH_STEP Time later(Time clock, Real wait) { return clock + double{wait}; }
+  // A bit for each lane that is past its time or has no actor.
+  static HH_STEP u32 halted(Time clock, Time until, Int actors) { return u32{clock > until} | u32{actors == 0}; }
+
+  template <class T>
+  static HH_STEP T get(const T& value, int /*lane*/) { return value; }
+  template <class T, class V>
+  static HH_STEP void put(T& target, int /*lane*/, V value) { target = T(value); }
+  template <class T>
+  static HH_STEP void aim(Span<T>& rows, int /*lane*/, const Buffer& buffer, i64 slot) { rows = row<T>(buffer, slot); }
+  template <class T>
+  static HH_STEP Int gather(const Span<T>& rows, Int index) { return rows[index]; }
+  template <class T>
+  static HH_STEP void scatter(const Span<T>& rows, Int index, Int value) { rows[index] = T(value); }
+};
+
+}  // namespace
+}  // namespace hh
+#endif

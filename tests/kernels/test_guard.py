@@ -1,0 +1,158 @@
+"""The choice of a kernel, its guard, and what the native handler refuses."""
+
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from kernel_choices import use_kernel
+from support import assert_same_data, small_config
+
+import hhjax
+from hhjax.devices import own_settings
+from hhjax.engines import engine_for
+from hhjax.engines.alias import alias_table
+from hhjax.ensemble import choice, compiled_loop, guard, programs
+from hhjax.ensemble.lanes import Shape
+from hhjax.ensemble.task import Protocol
+from hhjax.errors import RunError
+from hhjax.kernels import buffers, native
+from hhjax.model.point import Point
+
+
+@pytest.fixture
+def untried(monkeypatch):
+    """The native kernel, as a new process finds it."""
+    use_kernel("native", monkeypatch)
+    monkeypatch.delenv("HHJAX_KERNEL")
+    monkeypatch.setattr(choice, "_trusted", set())
+    monkeypatch.setattr(choice, "_faults", {})
+    monkeypatch.setattr(programs, "_slot", programs.functools.cache(programs._slot.__wrapped__))
+
+
+def test_a_kernel_with_one_wrong_rate_is_caught(untried, monkeypatch):
+    sound, column = native.call, list(buffers.RATES).index("recovers")
+
+    def wrong(changed, given):
+        rates = given.rates.at[:, column].add(given.rates[:, column] // 100)
+        return sound(changed, given._replace(rates=rates))
+
+    monkeypatch.setattr(native, "call", wrong)
+    with pytest.warns(
+        hhjax.ResultWarning, match="native kernel cannot be used.*differs from the ref"
+    ):
+        guarded = hhjax.run(small_config())
+    assert guarded.kernel == "jax"
+    monkeypatch.setenv("HHJAX_KERNEL", "native")
+    with pytest.raises(RunError, match=r"HHJAX_KERNEL=native.*differs"):
+        hhjax.run(small_config())
+    monkeypatch.setenv("HHJAX_KERNEL", "jax")
+    assert_same_data(guarded, hhjax.run(small_config()))
+
+
+def test_a_stale_library_is_refused(untried, monkeypatch):
+    monkeypatch.setattr(native, "source_hash", lambda: "other")
+    monkeypatch.setattr(native, "_library", native._library.__wrapped__)
+    with pytest.warns(hhjax.ResultWarning, match="other sources.*pip install"):
+        assert choice.kernel_name([Point.plain(3, 9, 1, 1, 1, 1)], jax.devices()[0]) == "jax"
+
+
+def test_a_kept_answer_saves_the_reference_but_is_never_believed_against_it(
+    untried, monkeypatch, tmp_path
+):
+    monkeypatch.setenv("HHJAX_CACHE", str(tmp_path))
+    family = guard.Family.of(engine_for(Point.plain(3, 9, 1, 1, 1, 1)))
+    ran, outcome = [], guard.outcome
+    monkeypatch.setattr(
+        guard, "outcome", lambda name, *rest: (ran.append(name), outcome(name, *rest))[1]
+    )
+
+    def kernels_run():
+        ran.clear()
+        assert choice.check("native", family, jax.devices()[0]) is None
+        choice._trusted.clear()
+        return ran
+
+    assert kernels_run() == ["native", "jax"]
+    assert kernels_run() == ["native"]
+    [kept] = tmp_path.glob("guard/*.npz")
+    np.savez(kept, **{name: values + 1 for name, values in np.load(kept).items()})
+    assert kernels_run() == ["native", "jax"]
+    kept.write_bytes(b"damaged")
+    assert kernels_run() == ["native", "jax"]
+
+
+def test_the_archive_names_the_kernel_that_ran(monkeypatch):
+    use_kernel("native", monkeypatch)
+    assert hhjax.run(small_config()).kernel == "native"
+    assert hhjax.run(small_config(method="tau_leap", tau=0.1)).kernel == "jax"
+    monkeypatch.setenv("HHJAX_KERNEL", "nativ")
+    with pytest.raises(hhjax.InputError, match="Did you mean 'native'"):
+        hhjax.run(small_config())
+
+
+def test_a_missing_warp_is_named_with_its_remedy(untried, monkeypatch):
+    from hhjax.kernels import warp
+
+    monkeypatch.setitem(sys.modules, "warp", None)
+    monkeypatch.setattr(warp, "started_warp", warp.started_warp.__wrapped__)
+    monkeypatch.setenv("HHJAX_KERNEL", "warp")
+    with pytest.raises(RunError, match=r"Warp does not import.*hhjax\[cuda\]"):
+        hhjax.run(small_config())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kernel", ["native", "warp"])
+def test_warp_is_imported_only_when_used_and_prints_nothing(kernel, monkeypatch):
+    use_kernel(kernel, monkeypatch)
+    script = f"import sys, hhjax; print(hhjax.run({small_config()}).kernel, 'warp' in sys.modules)"
+    printed = subprocess.check_output([sys.executable, "-P", "-c", script], text=True)
+    assert printed == f"{kernel} {kernel == 'warp'}\n"
+
+
+def sound_buffers(point):
+    protocol = Protocol(1, np.arange(3.0), 2.0)
+    shape = Shape.of(engine_for(point), protocol, "native")
+    lanes, orders, rates, table, schedule = guard.arguments(shape, [point] * 3, protocol, 1)
+    changed = compiled_loop.changed_buffers(lanes, orders.fresh, np.zeros(3, int))
+    return [*changed, *compiled_loop.given_buffers(shape, rates, table, schedule)]
+
+
+@pytest.mark.parametrize("name", buffers.Changed._fields + buffers.Given._fields)
+def test_the_handler_checks_every_buffer(name, monkeypatch):
+    use_kernel("native", monkeypatch)
+    index, count = (
+        (buffers.Changed._fields + buffers.Given._fields).index(name),
+        len(buffers.Changed._fields),
+    )
+
+    def call(given):
+        jax.block_until_ready(native.call(given[:count], given[count:]))
+
+    with own_settings():
+        sound = [np.asarray(buffer) for buffer in sound_buffers(Point.plain(3, 9, 1, 1, 1, 1))]
+        call(sound)
+        buffer = sound[index]
+        faults = [buffer.astype(np.float32), np.concatenate([buffer] * 2)]
+        if name in ("replicas", "counts", "list", "infected", "plan", "rates", "stops"):
+            faults.append(buffer[:, :2])
+        for fault in faults:
+            with pytest.raises(Exception, match="hhjax's native kernel: "):
+                call([*sound[:index], fault, *sound[index + 1 :]])
+
+
+def test_an_alias_table_gives_each_link_its_share():
+    random = np.random.default_rng(1)
+    lengths = np.r_[0, 1, 3, 0, 2, 5000, random.integers(0, 9, 200), 0]
+    starts = np.r_[0, lengths.cumsum()]
+    weights = np.exp(random.normal(0, 3, starts[-1]))
+    weights[1:4] = 2.5
+    keep, target, alias = alias_table(starts, np.arange(starts[-1]), weights).T
+    kept = keep.view(np.uint32) / 2**32
+    rows = np.repeat(np.arange(len(lengths)), lengths)
+    assert (rows[alias] == rows).all()
+    shares = (np.bincount(target, kept) + np.bincount(alias, 1 - kept, len(kept))) / lengths[rows]
+    np.testing.assert_allclose(
+        shares, weights / np.bincount(rows, weights)[rows], atol=2**-31, rtol=0
+    )

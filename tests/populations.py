@@ -1,0 +1,33 @@
+"""Small populations, and a test of counts against their exact chances."""
+
+import numpy as np
+from scipy.stats import chi2
+
+from hhjax.model.layouts.network import NetworkLayout
+
+# w, b and gamma for two adults and a child.
+MEMBERS = ((0.2, 0.4), (0.3, 0.1)), ((0.5, 0.2), (0.6, 0.9)), (1.1, 0.7)
+
+
+def network(m, edges, sizes=None):
+    source, target, weight = np.array(edges, float).T
+    sizes = None if sizes is None else np.array(sizes, np.int32)
+    return NetworkLayout.of(
+        m, source.astype(np.int32), target.astype(np.int32), weight, sizes=sizes
+    )
+
+
+def hub(m):
+    """One household linked to all but the last, which has no link."""
+    return network(m, [(0, other, 1 + other % 7) for other in range(1, m - 1)])
+
+
+def fits(values, chances):
+    """By a chi-square test that a sound sample fails once in a million tries."""
+    counts = np.bincount(values, minlength=len(chances))
+    expected = np.array(chances) * len(values)
+    is_rare = expected < 10
+    counts, expected = (np.append(x[~is_rare], x[is_rare].sum()) for x in (counts, expected))
+    # With a floor, so that one stray in a pooled cell that expects next to none is no alarm.
+    statistic = ((counts - expected) ** 2 / np.maximum(expected, 10)).sum()
+    return chi2.sf(statistic, len(counts) - 1) > 1e-6
