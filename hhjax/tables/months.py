@@ -46,6 +46,17 @@ def month(cell: str) -> datetime | None:
     return None
 
 
+def _are_days_in_digits(cells: list[str]) -> bool:
+    """But for 20181231, which has one reading. A number loses the 0 that it starts with."""
+    width = max(map(len, cells))
+    layouts = [rf"\d\d{_TWO}{_DAY}", rf"{_YEAR}{_TWO}{_DAY}[0-2]\d[0-5]\d"]
+    layouts += [rf"{order}(19|20)?\d\d" for order in (_DAY + _TWO, _TWO + _DAY)]
+    if all(re.fullmatch(_YEAR + _TWO + _DAY, cell) for cell in cells):
+        return False
+    padded = [f"0{cell}" if len(cell) == width - 1 else cell for cell in cells]
+    return any(all(re.fullmatch(layout, cell) for cell in padded) for layout in layouts)
+
+
 def are_months(table: Table, cells: list[str], warn: Callable[[str], None]) -> bool:
     """Whether the column is of months. Raises InputError if its digits are ambiguous."""
 
@@ -80,11 +91,7 @@ def are_months(table: Table, cells: list[str], warn: Callable[[str], None]) -> b
             "write them as 2018-12-31."
         )
         return True
-    if (
-        several
-        and (every(rf"\d\d{_TWO}{_DAY}") or every(rf"{_DAY}{_DAY}\d\d"))
-        and not every(_COMPACT)
-    ):
+    if several and _are_days_in_digits(cells) and not every(_COMPACT):
         return doubt("a day, a month and a year in some order")
     if 2 * sum(not re.fullmatch(_DOTTED, cell) for cell in cells if month(cell)) > len(cells):
         return True

@@ -106,7 +106,7 @@ def _shaped(table: Table, section: FitSection, warn: Callable[[str], None]) -> T
     table = shaping.with_visits(table, section.visits)
     table = shaping.complete(table, bool(section.skip_incomplete), warn)
     if lacks_persons and is_long:
-        check_one_visit(table)
+        check_one_visit(table, warn)
     return table
 
 

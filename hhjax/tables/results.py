@@ -83,11 +83,13 @@ class Codes:
             return False
         number = to_number(cell)
         is_small = key == "size" or (kind == "survey" and key in ("infected", "tested"))
-        return number is None or number < 0 or (is_small and number > LARGEST_HOUSEHOLD)
+        if number is None:
+            return len(cell) > 1 or not cell.isalpha()  # a person may well be M or X
+        return number < 0 or (is_small and number > LARGEST_HOUSEHOLD)
 
 
 def decoded(table: Table, codes: Codes) -> Table:
-    """The table with each result as in PLAIN, and each missing value empty."""
+    """The table with each result as in PLAIN, and the study's own missing values empty."""
     keys = table.keys("result")
     meanings = {(k, cell): codes.meaning(k, cell) for k in keys for cell in table.cells[k].texts}
     _doubt_dashes(meanings, codes)
@@ -98,7 +100,9 @@ def decoded(table: Table, codes: Codes) -> Table:
     def plain(key: str, cell: str) -> str:
         if key in keys:
             return PLAIN[meanings[key, cell] or ""]
-        return "" if is_blank(cell) or codes.is_missing_elsewhere(table.kind, key, cell) else cell
+        is_optional = table.kind == "people" and role_of(key) in ("time", "size")
+        is_missing = codes.is_missing_elsewhere(table.kind, key, cell)
+        return "" if is_missing or (is_optional and is_blank(cell)) else cell
 
     cells = {
         key: column.map(lambda cell, key=key: plain(key, cell))  # type: ignore[misc]

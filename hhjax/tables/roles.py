@@ -147,12 +147,13 @@ def _visit_columns(header: Header, section: FitSection) -> dict[str, str]:
             f"fit.columns.{role}", "has no effect, as `visits` gives the results and their times."
         )
     wanted: dict[str, str] = {}
+    others = set(header.folded) - set(map(fold, section.visits))
     for index, (name, time) in enumerate(section.visits.items()):
         _require(name, header, "fit.visits")
         if fold(name) in wanted.values():
             raise SettingError("fit.visits", f"{shown(name)} is given twice. Keep one.")
         wanted[part("result", index)] = fold(name)
-        if isinstance(time, str) and fold(time) in header.folded:
+        if isinstance(time, str) and fold(time) in others:
             wanted[part("time", index)] = fold(time)
     return wanted
 

@@ -75,7 +75,9 @@ def _with_named_times(table: Table, visits: Visits) -> Table:
             f"{shown(next(iter(visits)))} is neither a column's header nor a cell under `time`. "
             "Correct it, or remove it.",
         )
-    if others := [text for text in column.texts if text and fold(text) not in times]:
+    if others := [
+        text for text in column.texts if not cells.is_blank(text) and fold(text) not in times
+    ]:
         advice = flags("visit", *(f"{text}=TIME" for text in others[:12]))
         raise table.refusal("time", others[0], f"a visit with no time. Add {advice}.")
     column = column.map(lambda text: times.get(fold(text), ""))

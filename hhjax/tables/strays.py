@@ -5,10 +5,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from hhjax.fitting import LARGEST_HOUSEHOLD
 from hhjax.tables import cells
 from hhjax.tables.column import Column, shown
 from hhjax.tables.table import Table
 from hhjax.tables.vocabulary import GROUP, role_of
+
+Meaning = Callable[[str, str], str | None]
 
 _TOTAL = re.compile(
     r"\b((sub|grand)[- ]?)?tota(l|ls|le|al|ux)\b|\b(overall|mean|average|gesamt|summe)\b"
@@ -20,34 +23,41 @@ _FEWEST_PARTS = 4  # of a sum that has no label, lest a large household be taken
 
 
 def without_strays(
-    table: Table,
-    warn: Callable[[str], None],
-    is_result: Callable[[str, str], str | None] | None = None,
+    table: Table, warn: Callable[[str], None], meaning: Meaning | None = None
 ) -> Table:
-    """`is_result(key, cell)` says whether a cell is a code that the user has explained."""
+    """`meaning(key, cell)` is None for a cell that is no result, where the table has results."""
     for row in [*_units(table), *_notes(table)][::-1]:
         text = " ".join(filter(None, (column.cell(row) for column in table.cells.values())))
         if re.search(r"\w", text):
             warn(f"Row {table.numbers[row]} is left out, as it holds only {shown(text)}.")
         table = table.take(np.arange(len(table.numbers)) != row)
-    labelled = _labelled(table)
-    totals = labelled & _lacks_a_value(table)
-    if table.kind != "network":
-        totals |= _sums(table, labelled | _oddly_named(table), is_result)
-    elif "size" in table.cells:
-        sizes = np.nan_to_num(cells.numbers(table.cells["size"]))
-        totals |= (labelled | _oddly_named(table)) & (2 * sizes == sizes.sum())
-    if table.kind == "survey":
-        for row in np.flatnonzero(labelled & ~totals)[:1]:
-            raise table.error(
-                row,
-                "it is labelled as a total or a mean, but is not the sum of other rows. Delete it, "
-                "or give it another label if it is a household.",
-            )
-    if not totals.any() or totals.all():
+    totals = _labelled(table)
+    if totals.any():
+        totals &= _lacks_a_value(table)
+    if totals.all():
         return table
-    warn(f"Totals are not data, and are left out: {table.listed(totals)}.")
-    return table.take(~totals)
+    rest = table.take(~totals) if totals.any() else table
+    totals[~totals] = _sums(rest, meaning)
+    if totals.any() and not totals.all():
+        warn(f"Totals are not data, and are left out: {table.listed(totals)}.")
+        table = table.take(~totals)
+    if table.kind == "survey":
+        _doubt_labels(table, warn)
+    return table
+
+
+def _doubt_labels(table: Table, warn: Callable[[str], None]) -> None:
+    """Rows that are called totals but do not add up, as after a row was deleted."""
+    labelled = _labelled(table)
+    amounts = np.nan_to_num(cells.numbers(table.cells.get("households", table.cells["size"])))
+    problem = "labelled as a total or a mean, but is not the sum of other rows"
+    if labelled.any() and amounts[labelled].min() > amounts[~labelled].max(initial=0):
+        raise table.error(
+            int(labelled.argmax()),
+            f"it is {problem}. Delete it, or give it another label if it is a household.",
+        )
+    if labelled.sum() == 1:
+        warn(f"Row {table.numbers[labelled.argmax()]} is {problem}. It counts as a household.")
 
 
 def _units(table: Table) -> list[int]:
@@ -78,7 +88,7 @@ def _notes(table: Table) -> list[int]:
 
 def _label_columns(table: Table) -> Iterator[Column]:
     """Those that are used, and those that tell rows apart or else hold numbers."""
-    yield from table.cells.values()
+    yield from (column for key, column in table.cells.items() if key != "weight")
     for index, (_, column) in enumerate(table.others()):
         words = sum(not text.isdigit() and not _TOTAL.search(text) for text in column.texts if text)
         if index == 0 or not words:
@@ -133,27 +143,35 @@ def _is_alone(table: Table) -> np.ndarray:
     return np.any(unnamed + [np.bincount(c.codes)[c.codes] == 1 for c in homes], axis=0)
 
 
-def _sums(
-    table: Table, suspect: np.ndarray, is_result: Callable[[str, str], str | None] | None
-) -> np.ndarray:
-    if table.kind != "people":
-        return _sums_of_counts(table, suspect)
+def _sums(table: Table, meaning: Meaning | None) -> np.ndarray:
+    if "source" in table.cells or list(table.cells) == ["household"]:
+        return np.zeros(len(table.numbers), bool)
+    suspect = _labelled(table) | _oddly_named(table)
+    if table.kind == "network":
+        sizes = np.nan_to_num(cells.numbers(table.cells["size"]))
+        return suspect & (2 * sizes == sizes.sum())
+    if table.kind == "people" and meaning:
+        return _sums_of_results(table, suspect, meaning)
+    return _sums_of_counts(table, suspect)
+
+
+def _sums_of_results(table: Table, suspect: np.ndarray, meaning: Meaning) -> np.ndarray:
     found = np.zeros(len(suspect), bool)
-    alone = _is_alone(table)
-    for key in table.keys("result") + table.keys("size") if alone.any() else ():
+    alone, labelled = _is_alone(table), _labelled(table)
+    for key in table.keys("result") if alone.any() else ():
         column = table.cells[key]
+        meanings = np.array([meaning(key, cell) or "" for cell in column.texts])[column.codes]
         values = cells.numbers(column)
-        plausible = values <= 1
-        if key != "size" and is_result:
-            values[
-                column.where(lambda cell: cell.casefold() in ("pos", "positive", "+", "yes"))
-            ] = 1
-            plausible = column.where(lambda cell, key=key: bool(is_result(key, cell)))  # type: ignore[misc]
-            found |= alone & ~plausible & _labelled(table)
-        could_be = alone & (values > 0) & (suspect | ~plausible)
-        if key == "size":
-            could_be &= suspect | (values > 50)
-        found |= _adding_up(table, [values], could_be, suspect)
+        values[np.isnan(values) & (meanings == "positive")] = 1
+        found |= alone & labelled & (meanings == "")
+        found |= _adding_up(
+            table, [values], alone & (values > 0) & (suspect | (meanings == "")), suspect
+        )
+    if "size" in table.cells:
+        sizes = cells.numbers(table.cells["size"])
+        found |= _adding_up(
+            table, [sizes], alone & (suspect | (sizes > LARGEST_HOUSEHOLD)), suspect
+        )
     return found
 
 

@@ -124,6 +124,16 @@ def test_a_total_that_does_not_add_up_is_refused():
         reading(with_row(SURVEY, {"household": "TOTAL:", "size": 30, "infected": 2}, 4))
 
 
+def test_a_total_beside_a_mean():
+    table = with_row(SURVEY[:9], {"household": "Mean", "size": 3.5, "infected": 1.1}, 9)
+    assert content(with_row(table, SURVEY[:9].sum(), 9)) == content(SURVEY[:9])
+
+
+def test_an_answer_that_sounds_like_a_total_is_kept():
+    roof = np.where(SURVEY.household % 6, "good", "average")
+    assert said(SURVEY.assign(household=roof)) == ""
+
+
 def test_a_household_that_happens_to_be_a_sum_is_kept():
     for rows in (
         [(2, 0, 5), (2, 1, 3), (3, 1, 1), (3, 2, 1), (4, 1, 10)],
@@ -201,6 +211,8 @@ def test_months_are_dates(spellings):
         "201852|201901|201902",
         "181215|190115|190215",
         "151218|150119|150219",
+        "51218|50119|150219",
+        "15122018|5012019|15022019",
         "Apr-11|Apr-25|May-09",
         "12/18|01/19|02/19",
         "201812|201901|999999",

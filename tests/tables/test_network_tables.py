@@ -1,5 +1,6 @@
 """Networks as people keep them: one canonical form, or a message that names the row."""
 
+import gzip
 import io
 
 import numpy as np
@@ -48,10 +49,11 @@ SAVED = {
     "utf-16": EDGES.replace(",", "\t").encode("utf-16"),
     "windows": EDGES.replace("\n", "\r\n").encode("cp1252"),
     "semicolons": EDGES.replace(",", ";").replace(".", ","),
-    "spaces": EDGES.replace(",", "  ").replace("source", "Source"),
+    "spaces": "# " + EDGES.replace(",", "  ").replace("source", "Source"),
     "title": "Contacts, by source\n\n" + EDGES.replace(",", " , ").replace("target", "TARGET"),
     "reversed": EDGES.replace("source,target", "target,source"),
     "sorted": "\n".join(sorted(EDGES.split(), reverse=True)),
+    "packed": gzip.compress(EDGES.encode()),
     "joined": EDGES + ",,\n" + EDGES,
     "xlsx": xlsx(homes=HOMES, links=EDGES),
     "frame": frame(EDGES),
@@ -72,6 +74,11 @@ def test_the_list_gives_order_sizes_and_households_without_links(load):
         assert network.names == ["x", "alone", "10", "2", "1", "Bé"]
         assert network.sizes.tolist() == [1, 2, 3, 4, 5, 6]
         assert listed(network) == [(2, 3, 1.5), (2, 4, 0.25), (3, 5, 2)]
+
+
+def test_totals_are_no_links_and_no_households(load):
+    network = load(EDGES + "Total,,5.25\n", HOMES + "Total,21\n")
+    assert (len(network.names), len(network.source), len(network.warnings)) == (6, 3, 2)
 
 
 def test_names_stay_text(load):
@@ -129,6 +136,7 @@ def matrix(*rows):
         (EDGES + "1,02,3\n", HOMES, "row 7: household '02' is not in .*which has '2'"),
         (EDGES, HOMES + "2,9\n", "network.households: .*row 8: .*size 9, but 4 in row 5"),
         (EDGES, HOMES + "y,0\n", "row 8: 'size' is '0'"),
+        ("source target weight\na 1\n", None, "row 2.*spaces do not show"),
         ("1,2\n2,3\n", None, "needs a header row that names 'source' and 'target'"),
         ("source,target,weight\na,b,0\n", None, "no link"),
         (xlsx(a=EDGES, b=EDGES), None, "'a' and 'b' both hold"),

@@ -11,6 +11,7 @@ import pytest
 import rdata
 from study_tables import advised, content, people, reading, said, survey
 
+from hhjax.config.loading import open_document, validate
 from hhjax.errors import InputError
 from hhjax.tables import caps
 
@@ -77,11 +78,13 @@ def test_a_dash_beside_0_and_1_is_not_taken_for_negative():
 
 def test_a_column_for_each_visit():
     assert list(pairs(said(WIDE), "visit")) == list(VISITS)
+    days = {"m0": "2018-12-01", "m31": "2019-01-01", "m62": "2019-02-01"}
     dates = {"m0": datetime.date(2018, 12, 1), "M31": "1 Jan 2019", "m62": "when"}
     for table, visits in (
         (WIDE, VISITS),
         (WIDE.drop(columns="person"), VISITS),
         (WIDE.rename(columns=VISITS), {0: 0.125, 31: "31.125", 62: 62.125}),
+        (WIDE.rename(columns=days), {day: day for day in days.values()}),
         (WIDE.assign(when="2019-02-01"), dates),
     ):
         assert (content(table, visits=visits), said(table, visits=visits)) == (CLEAN, "")
@@ -102,7 +105,8 @@ def test_rows_with_no_person_are_not_taken_for_people_if_they_are_visits():
     first = LONG[LONG.time == 0]
     assert content(first.drop(columns="person")) == content(first)
     named = LONG.assign(person=100 * LONG.household + LONG.person).rename(columns={"person": "q1"})
-    for table in (named, named.drop(columns="time")):
+    assert advised(said(named.drop(columns="time")), "column") == ["person=q1"]
+    for table in (named, named.rename(columns={"time": "date"})):
         with pytest.raises(InputError, match="--column person=q1"):
             reading(table)
 
@@ -267,6 +271,21 @@ def test_damaged_and_oversized_files(tmp_path, raw, message):
 )
 def test_keys_that_do_not_suit_are_refused(table, keys, message):
     assert re.search(message, said(table, **keys))
+
+
+def test_the_keys_in_a_config(tmp_path):
+    WIDE.rename(columns={"m0": 0}).assign(site="a").to_excel("a.xlsx", sheet_name="2019")
+    config = """
+    study: fit
+    fit:
+      data: a.xlsx
+      sheet: 2019
+      columns: {household: [site, household]}
+      codes: {positive: [1, yes], negative: 0}
+      visits: {0: 2018-12-01, m31: 2019-01-01, m62: 2019-02-01}
+    """
+    section = validate(open_document(config, ["fit.codes.missing=9"])).fit
+    assert content("a.xlsx", **section.model_dump(exclude={"data"})) == CLEAN
 
 
 def test_groups_of_50_on_many_visits_are_read_quickly():

@@ -34,6 +34,8 @@ class _Delimited(Source):
                     self.caps.check(1, len(row))
                 if reader.line_num > number and self._hides_rows(row):
                     raise csv.Error("a quotation mark that opens here swallows the rows after it")
+                if self.delimiter == " ":
+                    row = row[row[:1] == ["#"] : len(row) - (row[-1:] == [""])]
                 yield number, row
                 number = reader.line_num + 1
         except csv.Error as error:

@@ -69,6 +69,11 @@ class Source:
     def _filled(self, header: int, width: int) -> Iterator[Row]:
         for number, row in islice(self.rows(), header + 1, None):
             if len(row) < width:
+                if self.delimiter == " " and len(row) > 1:
+                    raise InputError(
+                        f"row {number}: it has {len(row)} cells, but the header has {width}, and "
+                        "spaces do not show which is missing. Write NA in its place."
+                    )
                 row = [*row, *[""] * (width - len(row))]
             elif len(row) > width and self.delimiter and trim("".join(row[width:])):
                 raise InputError(

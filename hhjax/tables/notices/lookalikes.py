@@ -1,6 +1,7 @@
 """Unused columns that seem to hold an optional role, whose absence the fit would take on trust."""
 
 import re
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -112,38 +113,39 @@ def is_like_a_size(table: Table, header: str, column: Column) -> bool:
     return table.kind == "people" and enough == 1 and not is_a_serial_number
 
 
-def check_one_visit(table: Table) -> None:
-    """For a table with no column of persons, where each row would be taken for another person."""
+def check_one_visit(table: Table, warn: Callable[[str], None]) -> None:
+    """For a table with no column of persons, where each row is taken for another person."""
     home = homes_of(table)
-    times = table.cells.get("time")
-    has_visits = (
-        times is not None and (distinct_in(home, times.codes) > 1 + ("" in times.texts)).any()
-    )
-    candidates = []
+    candidates = sorted(_naming_repeats(table, home))
+    clocks = [
+        column for header, column in table.others() if candidates and hints_at(header, "time")
+    ]
+    clocks += [table.cells["time"]] if "time" in table.cells else []
+    header = candidates[0][1] if candidates else next(iter(table.unused), "HEADER")
+    choice = flags("column", f"person={header}")
+    for column in clocks:
+        timed = ~column.where(cells.is_blank)
+        if (distinct_in(home[timed], column.codes[timed]) > 1).any():
+            raise InputError(
+                "no column says who is who, and households have several times, so the rows may not "
+                f"be different people. Name the column of persons, perhaps {choice}."
+            )
+    if candidates:
+        warn(
+            f"Each row is taken for another person, though {shown(header)} has repeats within "
+            f"households. If it names the persons, give {choice} (`columns` in a config)."
+        )
+
+
+def _naming_repeats(table: Table, home: np.ndarray) -> Iterator[tuple[bool, str]]:
+    """Columns that seem to name people who have several rows, with False for the likelier."""
     for header, column in table.others():
-        filled = ~column.where(cells.is_blank)
-        if not filled.any():
+        if column.where(cells.is_blank).mean() > 0.1:
             continue
-        pairs = combined(home[filled], column.codes[filled])
-        names, homes = pairs.max() + 1, len(np.unique(home[filled]))
-        is_named = hints_at(header, "person")
-        is_nested = names == len(np.unique(column.codes[filled])) and filled.all()
-        repeats = np.mean(np.bincount(pairs) > 1)
-        if (
-            names > homes
-            and (is_named or is_nested)
-            and (has_visits or repeats > (0.1 if is_named else 0.5))
+        rows = np.bincount(combined(home, column.codes))
+        is_named, is_nested = hints_at(header, "person"), len(rows) == len(column.texts)
+        repeats = np.mean(rows > 1)
+        if len(rows) > home.max() + 1 and (
+            repeats > 0.1 if is_named else is_nested and repeats > 0.5
         ):
-            candidates.append((not is_named, header))
-    if not has_visits and not candidates:
-        return
-    header = min(candidates)[1] if candidates else next(iter(table.unused), "HEADER")
-    cause = (
-        "households have several times"
-        if has_visits
-        else f"{shown(header)} has repeats in a household"
-    )
-    raise InputError(
-        f"no column says who is who, and {cause}, so the rows may not be different people. Name "
-        f"the column of persons, perhaps {flags('column', f'person={header}')}."
-    )
+            yield not is_named, header
