@@ -88,8 +88,8 @@ def combined(*codes: np.ndarray) -> np.ndarray:
 
 
 def first_rows(codes: np.ndarray) -> np.ndarray:
-    """Where each of the codes 0, 1, ... first appears."""
-    return np.unique(codes, return_index=True)[1]
+    """Where each of the codes 0, 1, ... first appears, which must be in that order."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
 
 
 def distinct_in(groups: np.ndarray, codes: np.ndarray) -> np.ndarray:

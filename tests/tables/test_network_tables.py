@@ -81,6 +81,25 @@ def test_totals_are_no_links_and_no_households(load):
     assert (len(network.names), len(network.source), len(network.warnings)) == (6, 3, 2)
 
 
+def test_a_long_file_reads_alike_with_and_without_quotation_marks(load):
+    text = "Links\nsource,target,weight\n" + "".join(
+        f"é{i},é{i + 1},{i + 1}\n" for i in range(9999)
+    )
+    expected = [(i, i + 1, i + 1) for i in range(9999)]
+    for saved in (text, text.replace("é5,", '"é5",')):
+        assert listed(load(saved)) == expected
+        with pytest.raises(InputError, match=r"row 10002: .* but 9000 in row 9002"):
+            load(saved + "é9000,é8999,1")
+
+
+@pytest.mark.parametrize("length", [7, 8, 15, 63, 64])
+def test_names_that_differ_only_at_their_end(load, length):
+    stem = "h" * length
+    network = load(f"source,target\n{stem},{stem}1\n{stem}2,{stem}\n")
+    assert network.names == [stem, f"{stem}1", f"{stem}2"]
+    assert listed(network) == [(0, 1, 1), (0, 2, 1)]
+
+
 def test_names_stay_text(load):
     network = load("source,target\n007,7\n")
     assert (network.names, listed(network)) == (["7", "007"], [(0, 1, 1)])

@@ -6,10 +6,13 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from hhjax.errors import InputError, SettingError
 from hhjax.tables.caps import COLUMNS, Caps
 from hhjax.tables.flags import flags
-from hhjax.tables.formats.source import Row, Source
+from hhjax.tables.formats import regular
+from hhjax.tables.formats.source import Body, Row, Source
 from hhjax.text import MixedEncodings, decode
 
 # Western words have lone accented letters. Other alphabets, read as Windows-1252, give runs.
@@ -41,6 +44,16 @@ class _Delimited(Source):
         except csv.Error as error:
             raise InputError(f"row {number}: {error}. Check its quotation marks.") from None
 
+    def body(self, header: int, width: int, positions: list[int]) -> Body:
+        if self.delimiter != " " and b'"' not in self.utf8:
+            lines = self.utf8.split(b"\n", header + 1)[-1]
+            rows = lines.count(b"\n")
+            self.caps.check(rows, len(positions))
+            columns = regular.columns(lines, self.delimiter, width, positions)
+            if columns and not all("" in column.texts for column in columns):  # so no row is empty
+                return np.arange(rows) + header + 2, columns
+        return super().body(header, width, positions)
+
     def _hides_rows(self, row: list[str]) -> bool:
         """Whether a cell of several lines holds what looks like a row of the table."""
         later_lines = (line for cell in row for line in cell.split("\n")[1:])
@@ -51,7 +64,7 @@ def sources(raw: bytes, caps: Caps, encoding: str | None) -> list[Source]:
     text = _decoded(raw, caps, encoding).removesuffix("\x1a")  # an old end-of-file mark
     caps.check(text.count("\n") - 1, 1)
     advice = _advice(raw, caps) if encoding is None and _is_foreign(raw) else ""
-    utf8 = text.encode(errors="replace")
+    utf8 = text.rstrip("\n").encode(errors="replace") + b"\n"
     return [_Delimited(utf8, caps, delimiter, advice) for delimiter in ",;\t| "]
 
 
