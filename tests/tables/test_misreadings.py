@@ -68,6 +68,7 @@ def test_a_clean_table_with_ordinary_columns_gets_no_warning(seed):
         q6=table.time // 31,
         q7=rng.choice(["a", "b", "c"], len(table)),
         q8=table.result.map({0: "", 1: "E. coli"}),
+        q10=table.household % 3 + max(sizes) + 6,
         q9=range(len(table)),
         date_of_birth=by("serial", ["1980-01-02", "2011-05-06"]),
         members=table.groupby("household").person.transform("max"),

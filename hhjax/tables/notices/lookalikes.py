@@ -109,8 +109,9 @@ def is_like_a_size(table: Table, header: str, column: Column) -> bool:
         link = np.corrcoef(high[small], listed[small])[0, 1]
         if link > max(0.3, min(0.8, 3 / np.sqrt(small.sum()))):
             return True
+    is_near = high.min() <= listed.max() + 3  # unlike the codes 11, 12 and 13
     is_a_serial_number = len(np.unique(high)) == len(high)
-    return table.kind == "people" and enough == 1 and not is_a_serial_number
+    return table.kind == "people" and enough == 1 and is_near and not is_a_serial_number
 
 
 def check_one_visit(table: Table, warn: Callable[[str], None]) -> None:

@@ -159,4 +159,4 @@ class _Pieces:
         size = np.bincount(self.home_of, people).mean()
         by_chance = (last + 1) @ (1 - np.bincount(self.level) / len(self.level)) ** size
         is_unbroken = gaps <= min(by_chance / 4, 0.15 * (last + 1).sum())
-        return bool(is_unbroken and self.split.sum() >= 3 and 2 <= typical <= 10)
+        return bool(is_unbroken and self.split[self.home_of].sum() >= 6 and 2 <= typical <= 10)
