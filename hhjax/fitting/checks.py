@@ -1,18 +1,18 @@
 """Whether the fitted model describes the data."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import expm
-from scipy.special import rel_entr
+from scipy.special import rel_entr, softmax
 
 from hhjax.fitting.data import Accuracy, People, consecutive_results
 from hhjax.fitting.landscape import Landscape, Point
-from hhjax.fitting.likelihood import Steady
 from hhjax.model import pair_rate
-from hhjax.scf.household import log_distribution
 
 REPLICATES = 1999
+STRATUM_SECONDS, GAP_SECONDS = 1e-3, 3e-4
 RESULT_PAIRS = (
     "negative, negative",
     "negative, positive",
@@ -47,6 +47,9 @@ def goodness_of_fit(landscape: Landscape, peak: Point) -> Goodness:
     generator = np.random.default_rng(0)
     deviances, pulls = np.zeros(REPLICATES), np.zeros((REPLICATES, scores.shape[2]))
     for total, chance, score in zip(totals, chances, scores, strict=True):
+        if not total:
+            continue
+        landscape.runner.beat(STRATUM_SECONDS)
         drawn = generator.multinomial(int(total), chance / chance.sum(), REPLICATES)
         deviances += 2 * rel_entr(drawn, total * chance).sum(axis=1)
         pulls += drawn @ score
@@ -58,10 +61,12 @@ def goodness_of_fit(landscape: Landscape, peak: Point) -> Goodness:
 
 def _scores(landscape: Landscape, peak: Point, chances: np.ndarray) -> np.ndarray:
     """Slopes of the cells' log chances, along the coordinates that were fitted to this table."""
-    likelihood, box = landscape.problem.likelihood, landscape.box
-    fitted = np.flatnonzero((box.low < peak.z) & (peak.z < box.high))
-    if isinstance(likelihood, Steady) and likelihood.followed:
-        fitted = fitted[:0]  # other visits shaped the fit too; allowing for none is conservative
+    problem, box = landscape.problem, landscape.box
+    # Where other visits or other groups shaped a parameter too, leaving it out is conservative.
+    own = np.array(
+        [not problem.followed and name not in problem.shared for name in problem.free], dtype=bool
+    )
+    fitted = np.flatnonzero(own & (box.low < peak.z) & (peak.z < box.high))
     slopes = np.zeros((*chances.shape, len(fitted)))
     for column, axis in enumerate(fitted.tolist()):
         before, after = landscape.neighbours(peak.z, axis)
@@ -70,7 +75,9 @@ def _scores(landscape: Landscape, peak: Point, chances: np.ndarray) -> np.ndarra
     return slopes / np.where(chances > 0, chances, np.inf)[..., None]
 
 
-def result_pairs(people: People, accuracy: Accuracy, peak: Point) -> tuple[np.ndarray, np.ndarray]:
+def result_pairs(
+    people: People, accuracy: Accuracy, peak: Point, beat: Callable[[float], None] = lambda _: None
+) -> tuple[np.ndarray, np.ndarray]:
     """The observed and expected numbers of RESULT_PAIRS among a person's consecutive tests."""
     sizes, gaps, earlier, later = consecutive_results(people).T
     observed = np.bincount((2 * earlier + later).astype(int), minlength=4)
@@ -78,6 +85,7 @@ def result_pairs(people: People, accuracy: Accuracy, peak: Point) -> tuple[np.nd
     for size in np.unique(sizes).astype(int).tolist():
         steady, generator = _one_member(size, peak)
         for gap, count in zip(*np.unique(gaps[sizes == size], return_counts=True), strict=True):
+            beat(GAP_SECONDS)
             joint = steady[:, None] * expm(generator * gap)
             states += count * joint.reshape(2, size, 2, size).sum(axis=(1, 3))
     sensitivity, specificity = accuracy
@@ -94,6 +102,8 @@ def _one_member(n: int, peak: Point) -> tuple[np.ndarray, np.ndarray]:
     pressure = infected * pair + force
     generator = np.diag(((n - 1 - others) * pressure)[:-1], 1) + np.diag(others[1:] * gamma, -1)
     generator += np.diag(pressure[:n], n) + gamma * np.eye(2 * n, k=-n)
-    counts = np.exp(log_distribution(n, pair, force, gamma))
+    with np.errstate(divide="ignore"):
+        rises = np.log(np.arange(n, 0, -1) * pressure[:n] / (gamma * np.arange(1, n + 1)))
+    counts = softmax(np.cumsum([0, *rises]))
     steady = counts[infected] * np.where(own, infected, n - infected) / n
     return steady, generator - np.diag(generator.sum(axis=1))

@@ -10,6 +10,7 @@ import optax
 from hhjax.fitting.landscape import Box, Landscape, Point
 
 _MOST_STEPS = 300
+_MOST_POLISHES = 12
 _LONGEST_STEP = 1.5  # so that a trial never lands on rates that are slow to evaluate
 _NEAR_BOUND = 1e-3
 
@@ -40,6 +41,31 @@ def climb(landscape: Landscape, start: np.ndarray, box: Box, tolerance: float = 
     inside = np.clip((start - middle) / radius, -0.9999, 0.9999)
     best = _ascend(attempt, attempt(radius * np.arcsin(inside)), tolerance).point
     return _settle_on_bounds(landscape, best, box)
+
+
+def polish(
+    landscape: Landscape, start: np.ndarray, box: Box, information: np.ndarray, tolerance: float
+) -> Point:
+    """As `climb`, in far fewer steps, from a start near the top where the curvature is known."""
+    curvatures, axes = np.linalg.eigh(information)
+    matrix = (axes * (np.abs(curvatures) + 0.1)) @ axes.T
+    here = landscape.at(box.clip(start))
+    for _ in range(_MOST_POLISHES):
+        loose = np.where(here.gradient > 0, here.z < box.high, here.z > box.low)
+        step = np.zeros_like(here.z)
+        step[loose] = np.linalg.solve(matrix[np.ix_(loose, loose)], here.gradient[loose])
+        if here.gradient @ step / 2 < tolerance:
+            return here
+        there = landscape.at(box.clip(here.z + step * min(1, _LONGEST_STEP / np.abs(step).max())))
+        moved, eased = there.z - here.z, here.gradient - there.gradient
+        if not (np.isfinite(there.height) and moved @ eased > 0):
+            break
+        expected = matrix @ moved  # the update of BFGS
+        matrix = matrix + np.outer(eased, eased) / (moved @ eased)
+        matrix -= np.outer(expected, expected) / (moved @ expected)
+        if there.height > here.height - 1e-13 * abs(here.height):
+            here = there
+    return climb(landscape, here.z, box, tolerance)
 
 
 def has_converged(landscape: Landscape, point: Point, box: Box) -> bool:

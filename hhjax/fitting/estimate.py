@@ -7,13 +7,13 @@ from scipy.optimize import brentq
 from scipy.special import chdtrc, xlogy
 
 from hhjax.fitting.climb import climb, has_converged
-from hhjax.fitting.landscape import QUANTITIES, Box, Landscape, Point
-from hhjax.fitting.likelihood import Steady, Transient
+from hhjax.fitting.landscape import QUANTITIES, Landscape, Point
+from hhjax.fitting.likelihood import Transient
 from hhjax.fitting.profile import DROP, RANGES, End, Region
 
-_DERIVED = ("f", "R_star", "share_home")
-_SPLIT = ("w", "b", "R_star", "share_home")  # what depends on telling w from b
-_SAME_HEIGHT = 1e-3
+_DERIVED = ("f", "R_star", "share_home", "outside_force")
+_SPLIT = ("w", "b", "R_star", "share_home", "outside_force")  # what depends on telling w from b
+SAME_HEIGHT = 1e-3
 
 
 @dataclass
@@ -40,43 +40,48 @@ class Fit:
 
 def estimate(landscape: Landscape) -> Fit:
     """Fits the free parameters. Call it with 64 bits enabled."""
-    peak, null = _peaks(landscape, landscape.starts())
-    fit = _assess(landscape, peak, null)
+    peak, null = peaks(landscape, landscape.starts())
+    fit = assess(landscape, peak, null)
     for _ in range(3):
-        highest = max(landscape.visited, key=lambda point: point.height)
-        if not highest.height > peak.height + _SAME_HEIGHT:
+        if (higher := higher_point(landscape, peak)) is None:
             return fit
-        peak, null = _peaks(landscape, [highest])
-        fit = _assess(landscape, peak, null)
-    return _failed(landscape, peak)
+        peak, null = peaks(landscape, [higher])
+        fit = assess(landscape, peak, null)
+    return failed(landscape, peak)
+
+
+def higher_point(landscape: Landscape, peak: Point) -> Point | None:
+    """One that the searches have met, and that shows the peak to be only a local one."""
+    highest = max(landscape.visited, key=lambda point: point.height)
+    return highest if highest.height > peak.height + SAME_HEIGHT else None
 
 
 def _names(landscape: Landscape) -> list[str]:
-    known = {*landscape.free, *landscape.problem.fixed, *_DERIVED}
+    known = {*landscape.free, *landscape.problem.fixed, *_DERIVED, "duration"}
     return [name for name in QUANTITIES if name in known]
 
 
-def _without_w(landscape: Landscape) -> Box:
-    return landscape.box.pinned(landscape.free.index("w"), 0.0)
+def without_w(landscape: Landscape, near: list[Point]) -> Point:
+    """The maximum with w = 0, sought from the best of these points."""
+    box = landscape.box.pinned(landscape.free.index("w"), 0.0)
+    begin = max((landscape.at(box.clip(point.z)) for point in near), key=lambda p: p.height)
+    return climb(landscape, begin.z, box)
 
 
-def _peaks(landscape: Landscape, starts: list[Point]) -> tuple[Point, Point | None]:
+def peaks(landscape: Landscape, starts: list[Point]) -> tuple[Point, Point | None]:
     """The maximum, and the maximum with w = 0 if w is free."""
-    likelihood = landscape.problem.likelihood
-    is_costly = isinstance(likelihood, Steady) and likelihood.followed
-    tops = [climb(landscape, start.z, landscape.box) for start in starts[: 1 if is_costly else 2]]
+    tries = 1 if landscape.problem.followed else 2
+    tops = [climb(landscape, start.z, landscape.box) for start in starts[:tries]]
     peak = max(tops, key=lambda point: point.height)
     if "w" not in landscape.free:
         return peak, None
-    box = _without_w(landscape)
-    begin = max((landscape.at(box.clip(p.z)) for p in (peak, *starts[:4])), key=lambda p: p.height)
-    null = climb(landscape, begin.z, box)
-    if null.height > peak.height + _SAME_HEIGHT:
+    null = without_w(landscape, [peak, *starts[: 2 * tries]])
+    if null.height > peak.height + SAME_HEIGHT:
         peak = climb(landscape, null.z, landscape.box)
     return (null if null.height >= peak.height - 1e-7 else peak), null
 
 
-def _failed(landscape: Landscape, peak: Point) -> Fit:
+def failed(landscape: Landscape, peak: Point) -> Fit:
     fit = _blank(landscape, peak, "failed")
     fit.converged = False
     return fit
@@ -84,33 +89,37 @@ def _failed(landscape: Landscape, peak: Point) -> Fit:
 
 def _blank(landscape: Landscape, peak: Point, status: str) -> Fit:
     names, fixed = _names(landscape), landscape.problem.fixed
+    if "gamma" in fixed:
+        fixed = {**fixed, "duration": 1 / fixed["gamma"]}
     estimates = {
         n: Estimate(fixed[n]) if n in fixed else Estimate(np.nan, status=status) for n in names
     }
     return Fit(peak, True, estimates, np.full((len(names), len(names)), np.nan))
 
 
-def _assess(landscape: Landscape, peak: Point, null: Point | None) -> Fit:
+def assess(landscape: Landscape, peak: Point, null: Point | None) -> Fit:
+    """The intervals around a peak. Without the `null` at w = 0, there is no test of it."""
     fit = _blank(landscape, peak, "unidentified")
     if not np.isfinite(peak.height):
-        return _failed(landscape, peak)
+        return failed(landscape, peak)
     if not landscape.free:
         fit.estimates |= {name: Estimate(peak.quantity(name)) for name in _DERIVED}
         return fit
     if landscape.problem.likelihood.without_infection >= peak.log_likelihood - DROP:
         fit.doubt = "no_infection"
         return fit
-    names = [name for name in fit.estimates if name not in landscape.problem.fixed]
-    likelihood, fits_both = landscape.problem.likelihood, null is not None and "b" in landscape.free
-    if fits_both and isinstance(likelihood, Transient) and _is_flat(likelihood, landscape, peak):
+    names = [n for n in fit.estimates if n not in (*landscape.problem.fixed, "duration")]
+    if is_flat(landscape, peak):
         fit.doubt = "flat"
-        _add_flat_level(fit, likelihood)
+        _add_flat_level(fit, landscape)
         return fit
     if not has_converged(landscape, peak, landscape.box):
-        return _failed(landscape, peak)
+        return failed(landscape, peak)
     fit.region = Region(landscape, peak, landscape.box)
     ends = fit.region.intervals(names)
     fit.estimates |= _judge(landscape, peak, ends)
+    if "gamma" in landscape.free:
+        fit.estimates["duration"] = _reciprocal(fit.estimates["gamma"])
     _withhold_if_confounded(fit)
     if null is not None and not fit.doubt:
         _test_w0(fit, null, extra="exponent" in landscape.free)
@@ -120,12 +129,23 @@ def _assess(landscape: Landscape, peak: Point, null: Point | None) -> Fit:
     return fit
 
 
-def _is_flat(likelihood: Transient, landscape: Landscape, peak: Point) -> bool:
+def _reciprocal(rate: Estimate) -> Estimate:
+    with np.errstate(divide="ignore"):
+        value, lower, upper = (1 / np.array([rate.value, rate.upper, rate.lower])).tolist()
+    return Estimate(value, lower, upper, rate.status)
+
+
+def is_flat(landscape: Landscape, peak: Point) -> bool:
     """Whether a series is no better fitted than by a constant.
 
     The profile would not show it: the start, with infections spread independently, is steady only
     if w = 0, so a flat series would seem to prove that w = 0.
     """
+    likelihood = landscape.problem.likelihood
+    if not (isinstance(likelihood, Transient) and {"w", "b"} <= set(landscape.free)):
+        return False
+    if landscape.problem.shared:  # it was asked of each group alone
+        return False
     totals = likelihood.observed.sum(axis=0)
     constant = likelihood.constant + xlogy(totals, totals / totals.sum()).sum()
     tested = likelihood.observed.sum(axis=1, keepdims=True)
@@ -139,8 +159,10 @@ def _is_flat(likelihood: Transient, landscape: Landscape, peak: Point) -> bool:
     return bool(chdtrc(max(len(landscape.free) - 1, 1), statistic) > 1e-3)
 
 
-def _add_flat_level(fit: Fit, likelihood: Transient) -> None:
+def _add_flat_level(fit: Fit, landscape: Landscape) -> None:
     """The level of a flat series is a binomial proportion, seen through the test."""
+    likelihood = landscape.problem.likelihood
+    assert isinstance(likelihood, Transient)
     totals = likelihood.observed.sum(axis=0)
     best = totals[1] / totals.sum()
 
@@ -164,7 +186,7 @@ def _judge(
         limit
         for limit in limits
         if climb(landscape, peak.z, landscape.box.pinned(*limit), 1e-5).height
-        > peak.height - 10 * _SAME_HEIGHT
+        > peak.height - 10 * SAME_HEIGHT
     }
 
     def judge(name: str, low: End, high: End) -> Estimate:
@@ -196,7 +218,8 @@ def _test_w0(fit: Fit, null: Point, extra: bool) -> None:
 
     A free exponent has no meaning at w = 0, so it is counted as one more degree of freedom.
     """
-    statistic = fit.w0_statistic = max(2 * (fit.peak.log_likelihood - null.log_likelihood), 0.0)
+    gain = fit.peak.log_likelihood - null.log_likelihood + (fit.peak.elsewhere - null.elsewhere)
+    statistic = fit.w0_statistic = max(2 * gain, 0.0)
     tail = chdtrc(1, statistic) + (chdtrc(2, statistic) if extra else 0.0)
     fit.w0_p_value = float(tail / 2) if statistic > 0 else 1.0
 

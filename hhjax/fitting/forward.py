@@ -1,128 +1,151 @@
-"""The probability of a household's results over several visits, by the forward algorithm."""
+"""The exact chance of a household's results over several visits, by the forward algorithm.
 
-from functools import partial
-from typing import Any
+Each number is carried as four, along the last axis: itself, and its slopes by the pair rate, the
+force and gamma. States and moves are taken in blocks, as many as a visit needs. One small program
+then serves households of any size, and runs several times faster than `jax.jacfwd` would make it.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from scipy.special import comb
 
-from hhjax.fitting.visits import Visits
-from hhjax.scf.household import log_distribution
+from hhjax.fitting import LARGEST_HOUSEHOLD
+from hhjax.fitting.population import steady_counts
+from hhjax.fitting.uniformisation import Chain, safe_log
 
-MOST_STEPS = 100_000  # for one gap; past it the result is NaN
-
-
-def safe_log(chance: Array) -> Array:
-    """The logarithm, with a gradient of 0 rather than NaN where the chance is 0."""
-    return jnp.where(chance <= 0, -jnp.inf, jnp.log(jnp.where(chance <= 0, 1, chance)))
+BLOCK = 16
 
 
-def steady_states(sizes: tuple[int, ...], pair: Array, force: Array, gamma: Array) -> Array:
-    """The chance of k infected, with a row for each size and zeros beyond that size."""
-    # Size enters only through the ways to choose the k, so one call serves all sizes. A call for
-    # each takes seconds longer to compile.
-    largest, k = max(sizes), np.arange(max(sizes) + 1)
-    ways = comb(np.array(sizes)[:, None], k) / comb(largest, k)
-    log_ways = np.log(ways, out=np.full_like(ways, -np.inf), where=ways > 0)
-    return jax.nn.softmax(log_distribution(largest, pair, force, gamma) + log_ways)
+class States(NamedTuple):
+    """Blocks of states, for each set of classes. Each state is entered from its `neighbours`."""
+
+    infected: Any  # [block, state]
+    neighbours: Any  # [block, neighbour, state], as are the ways
+    ways_up: Any  # in which an infection leads from the neighbour to the state
+    ways_down: Any
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def log_probability(
-    sizes: tuple[int, ...], tables: tuple[Visits, ...], pair: Array, force: Array, gamma: Array
-) -> Array:
-    """Of all the results. `pair` is the rate between two housemates, for each size.
+class Moves(NamedTuple):
+    """Blocks of a visit's moves, each with a weight that includes the chance of its results."""
 
-    The cost grows with the number of events that a household can have between its visits.
+    source: Any
+    target: Any
+    weight: Any
+
+
+class Visits(NamedTuple):
+    """One row a visit, household after household.
+
+    A state is a number whose digits count the infected in each class of people. `state_blocks`
+    gives the range of those of the gap before a visit. Its `move_blocks` lead to those of the next.
     """
-    return _by_size(sizes, tables, pair, force, gamma).sum()
+
+    size: Any
+    copies: Any
+    gap: Any  # 0 at a household's first visit
+    state_blocks: Any
+    move_blocks: Any
+    states: States
+    moves: Moves
+    blank: Any  # [block, state]: as many zeros as any gap has states
+
+    def by_size(self, first: Array, last: Array, pairs: Array, force: Array, gamma: Array) -> Array:
+        """The log chance of these rows' results and its three slopes, for each household size."""
+        blank = jnp.zeros((*self.blank.shape, 4), force.dtype)
+        steady = _steady(pairs, force, gamma)
+
+        def visit(row: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            belief, total, sums = carry
+            size, gap = self.size[row], self.gap[row]
+            chain = Chain(size.astype(force.dtype), pairs[size], force, gamma)
+            prior, total = lax.cond(
+                gap > 0,
+                lambda: (_evolve(self.states, self.state_blocks[row], chain, gap, belief), total),
+                lambda: (blank.at[: steady.shape[1]].set(steady[size]), jnp.eye(4)[0]),
+            )
+            belief, total = _observe(self.moves, self.move_blocks[row], prior, total)
+            logs = jnp.concatenate([safe_log(total[:1]), total[1:] / _divisor(total)])
+            return belief, total, sums.at[size].add(self.copies[row] * logs)
+
+        start = (blank, blank[0, 0], jnp.zeros((len(pairs), 4), force.dtype))
+        return lax.fori_loop(first, last, visit, start)[2]
 
 
-@log_probability.defjvp
-def _log_probability_jvp(
-    sizes: tuple[int, ...], primals: Any, tangents: Any
-) -> tuple[Array, Array]:
-    # Reverse mode cannot cross a loop of unknown length. A household depends on only three rates,
-    # so three forward passes give the whole gradient, and a product with it can be transposed.
-    tables, pair, force, gamma = primals
+def _steady(pairs: Array, force: Array, gamma: Array) -> Array:
+    """[size, block, number infected, 4]"""
+    sizes = jnp.arange(len(pairs), dtype=force.dtype)
+    blocks = LARGEST_HOUSEHOLD // BLOCK + 1
 
-    def shifted(shift: Array) -> tuple[Array, Array]:
-        values = _by_size(sizes, tables, pair + shift[0], force + shift[1], gamma + shift[2])
-        return values, values
+    def counts(shift: Array) -> tuple[Array, Array]:
+        pair, outside = (
+            (rate + shift[i]) / (gamma + shift[2]) for i, rate in enumerate((pairs, force))
+        )
+        return (steady_counts(sizes, pair, outside, blocks * BLOCK - 1),) * 2
 
-    slopes, values = jax.jacfwd(shifted, has_aux=True)(jnp.zeros(3, force.dtype))
-    change = slopes[:, 0] * tangents[1] + slopes[:, 1] * tangents[2] + slopes[:, 2] * tangents[3]
-    return values.sum(), change.sum()
+    slopes, values = jax.jacfwd(counts, has_aux=True)(jnp.zeros(3, force.dtype))
+    return jnp.concatenate([values[..., None], slopes], axis=-1).reshape(-1, blocks, BLOCK, 4)
 
 
-def _by_size(
-    sizes: tuple[int, ...], tables: tuple[Visits, ...], pair: Array, force: Array, gamma: Array
-) -> Array:
-    steady = steady_states(sizes, pair, force, gamma)
-    totals = jnp.zeros_like(pair)
-    for visits in tables:
-        chances = _chances(visits, steady, pair, force, gamma)
-        totals = totals.at[visits.size_index].add(visits.copies * safe_log(chances))
-    return totals
+def _evolve(states: States, span: Array, chain: Chain, gap: Array, belief: Array) -> Array:
+    """The belief after the gap, summed by Horner's rule."""
+    jumps = chain.jumps(gap)
+    _, by_pair, by_force, by_gamma = jnp.eye(4, dtype=belief.dtype)[:, None, :]
+
+    def jump(count: Array, term: Array, spare: Array) -> Array:
+        weight = jumps.chance(count)
+
+        def block(index: Array, result: Array) -> Array:
+            k, neighbours, ways_up, ways_down = (_at(table, span[0] + index) for table in states)
+            k, own, theirs = k[:, None], _at(term, index), _taken(term, neighbours)
+            rises, falls = ((ways[..., None] * theirs).sum(axis=0) for ways in (ways_up, ways_down))
+            clear = (chain.n - k) * own[:, :1]
+            flow = chain.pressure(k - 1) * rises + chain.gamma * falls
+            flow += by_pair * ((k - 1) * rises[:, :1] - k * clear)
+            flow += by_force * (rises[:, :1] - clear) + by_gamma * (falls[:, :1] - k * own[:, :1])
+            stay = jumps.pace - chain.leaving(k)
+            new = weight * _at(belief, index) + (stay * own + flow) * (1 / jumps.pace)
+            return lax.dynamic_update_index_in_dim(
+                result, new, index, 0, allow_negative_indices=False
+            )
+
+        return lax.fori_loop(jnp.int32(0), span[1] - span[0], block, spare)
+
+    # Two jumps to a round let the two arrays swap roles without a copy.
+    def two_jumps(done: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
+        count = 2 * (rounds - done) - 1
+        middle = jump(count, *terms)
+        return jump(count - 1, middle, terms[0]), middle
+
+    rounds = jumps.most // 2 + 1
+    return lax.fori_loop(jnp.int32(0), rounds, two_jumps, (jnp.zeros_like(belief),) * 2)[0]
 
 
-def _chances(visits: Visits, steady: Array, pair: Array, force: Array, gamma: Array) -> Array:
-    """The chance of each visit's results, given that household's earlier ones."""
-    count = len(visits.states)
-    steady = jnp.pad(steady, ((0, 0), (0, count)))[:, :count]
+def _observe(moves: Moves, span: Array, prior: Array, total: Array) -> tuple[Array, Array]:
+    """The weight of each state with the visit's results, and their sum. `total` is the prior's."""
+    scale = 1 / _divisor(total)
+    drift = (total.at[0].set(0) * scale)[None]
 
-    def step(belief: Array, visit: Any) -> tuple[Array, Array]:
-        belief = jnp.where(visit.gap == 0, steady[visit.size_index], belief)
-        belief = _evolve(belief, visit.classes, visit.gap, pair[visit.size_index], force, gamma)
-        joint = jnp.zeros_like(belief).at[visit.target].add(visit.weight * belief[visit.source])
-        chance = joint.sum()
-        return jnp.where(chance > 0, joint / jnp.where(chance > 0, chance, 1), 0), chance
+    def block(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        source, target, weight = (_at(table, index) for table in moves)
+        taken = _taken(prior, source)
+        moved = weight[:, None] * scale * (taken - taken[:, :1] * drift)
+        return carry[0].at[target].add(moved), carry[1] + moved.sum(axis=0)
 
-    return lax.scan(step, jnp.zeros_like(steady[0]), visits._replace(states=None))[1]  # type: ignore[arg-type]
-
-
-def _evolve(
-    belief: Array, classes: Array, gap: Array, pair: Array, force: Array, gamma: Array
-) -> Array:
-    """The belief after the gap, by uniformisation, whose terms are all positive.
-
-    So even a tiny chance, such as that of everyone changing state overnight, is right in
-    relative terms.
-    """
-    state, people = jnp.arange(len(belief), dtype=classes.dtype)[None, :], classes[:, None]
-    stride = jnp.cumprod(people + 1, axis=0) // (people + 1)
-    exists = state < jnp.prod(classes + 1)
-    counts = jnp.where(exists, state // stride % (people + 1), 0)
-    below, above = jnp.maximum(state - stride, 0), jnp.minimum(state + stride, len(belief) - 1)
-    ways_up = jnp.where(counts > 0, people - counts + 1, 0).astype(belief.dtype)
-    ways_down = jnp.where(exists & (counts < people), counts + 1, 0).astype(belief.dtype)
-
-    n, k = classes.sum().astype(belief.dtype), counts.sum(axis=0).astype(belief.dtype)
-    leaving = (n - k) * (k * pair + force) + k * gamma
-    pace = lax.stop_gradient(leaving.max())
-    stay, infect, recover = 1 - leaving / pace, ((k - 1) * pair + force) / pace, gamma / pace
-    mean = lax.stop_gradient(pace * _long_enough(gap, gamma + force - (n - 1) * pair))
-    steps = jnp.where(gap > 0, mean + 7 * jnp.sqrt(mean) + n + 8, 0)
-
-    def add_term(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        jumps, log_weight, term, total = carry
-        rises, falls = (ways_up * term[below]).sum(axis=0), (ways_down * term[above]).sum(axis=0)
-        term = stay * term + infect * rises + recover * falls
-        log_weight += jnp.log(mean / (jumps + 1))
-        return jumps + 1, log_weight, term, total + jnp.exp(log_weight) * term
-
-    last = jnp.where(steps <= MOST_STEPS, steps, 0)
-    start = (jnp.zeros_like(mean), -mean, belief, jnp.exp(-mean) * belief)
-    total = lax.while_loop(lambda carry: carry[0] < last, add_term, start)[3]
-    return jnp.where(steps <= MOST_STEPS, total, jnp.nan)
+    nothing = jnp.zeros_like(prior).reshape(-1, 4), jnp.zeros_like(total)
+    joint, total = lax.fori_loop(span[0], span[1], block, nothing)
+    return joint.reshape(prior.shape), total
 
 
-def _long_enough(gap: Array, forgetting: Array) -> Array:
-    """Two coupled households lose their differences at this rate or faster, if it is positive.
+def _divisor(total: Array) -> Array:
+    return jnp.where(total[0] > 0, total[0], 1)
 
-    After 40 such lifetimes, more time changes nothing that 64 bits can hold.
-    """
-    return jnp.where(forgetting * gap > 40, 40 / forgetting, gap)
+
+def _at(blocks: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(blocks, index, keepdims=False, allow_negative_indices=False)
+
+
+def _taken(blocks: Array, states: Array) -> Array:
+    chosen = blocks.reshape(-1, 4).at[states]
+    return chosen.get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,5 +1,6 @@
 """The likelihood of each kind of data. Each is a pytree, so data of one design compile once."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -11,18 +12,15 @@ from jax import Array
 from scipy.special import comb, gammaln, xlogy
 
 from hhjax import scf
-from hhjax.fitting import forward
+from hhjax.fitting import LARGEST_HOUSEHOLD, following
 from hhjax.fitting.data import MISSING, Accuracy, Data, People, Series, Survey, fullest_visits
-from hhjax.fitting.visits import Visits, tabulate_visits
-from hhjax.model import Model, pair_rate
+from hhjax.fitting.population import Population, RandomMixing, Rates
+from hhjax.fitting.uniformisation import safe_log
+from hhjax.model import Model
 
-
-class Rates(NamedTuple):
-    w: Array
-    b: Array
-    gamma: Array
-    exponent: Array
-    f0: Array
+# Tables are padded to one of these sizes, and to this many strata times a power of 4.
+_WIDTHS = (16, LARGEST_HOUSEHOLD)
+_LEAST_STRATA = 32
 
 
 class Evaluation(NamedTuple):
@@ -38,32 +36,30 @@ class Steady:
 
     A stratum is a household size with a number tested. `observed[stratum, positives]` counts every
     household once, for the checks. `counted` leaves out those that `followed` holds in full.
+    Strata with no households are padding.
     """
 
-    sizes: tuple[int, ...] = field(metadata={"static": True})
-    shares: tuple[float, ...] = field(metadata={"static": True})
-    size_index: np.ndarray
+    population: Population
+    shares: np.ndarray  # of households of size 1, 2, ...
+    size: np.ndarray
     tested: np.ndarray
     reporting: np.ndarray  # [stratum, positives, infected]
     observed: np.ndarray
     counted: np.ndarray
     constant: float
     without_infection: float  # the log-likelihood if every positive is false
-    followed: tuple[Visits, ...]
+    followed: tuple[following.Followed, ...]
 
-    def model(self, rates: Rates) -> Model:
-        sizes = dict(zip(self.sizes, self.shares, strict=True))
-        return Model(sizes=sizes, w=rates.w, b=rates.b, gamma=rates.gamma, exponent=rates.exponent)
+    def threshold(self, rates: Rates) -> Array:
+        return self.population.threshold(rates)
 
     def evaluate(self, rates: Rates) -> Evaluation:
-        level = scf.endemic_level(self.model(rates))
-        force = rates.b * level
-        pair = pair_rate(rates.w, np.array(self.sizes), rates.exponent)
-        steady = forward.steady_states(self.sizes, pair, force, rates.gamma)
-        chances = (self.reporting * steady[self.size_index][:, None, :]).sum(axis=2)
+        infected, level = self.population.settle(rates)
+        chances = (self.reporting * infected[self.size - 1][:, None, :]).sum(axis=2)
         total = self.constant + _multinomial(self.counted, chances)
-        if self.followed:
-            total += forward.log_probability(self.sizes, self.followed, pair, force, rates.gamma)
+        felt = jnp.stack([rates.w, rates.exponent, rates.b * level, rates.gamma])
+        for part in self.followed:
+            total += following.log_probability(part.table, part.cuts[0], part.cuts[-1], felt)
         return Evaluation(total, chances, level)
 
 
@@ -82,6 +78,9 @@ class Transient:
     def model(self, rates: Rates) -> Model:
         return Model(n=self.size, w=rates.w, b=rates.b, gamma=rates.gamma, exponent=rates.exponent)
 
+    def threshold(self, rates: Rates) -> Array:
+        return scf.threshold(self.model(rates))
+
     def evaluate(self, rates: Rates) -> Evaluation:
         f = scf.trajectory(self.model(rates), self.elapsed, rates.f0)
         sensitivity, specificity = self.accuracy
@@ -94,8 +93,17 @@ class Transient:
 Likelihood = Steady | Transient
 
 
-def prepare(data: Data, accuracy: Accuracy) -> Likelihood:
-    """The tables that the likelihood needs. Raises InputError if they would be too large."""
+def prepare(
+    data: Data,
+    accuracy: Accuracy,
+    beat: Callable[[float], None] = lambda seconds: None,
+    population: Callable[[np.ndarray], Population] = RandomMixing,
+) -> Likelihood:
+    """The tables that the likelihood needs. `beat` hears of the work as it is done.
+
+    `population` is given the shares of sizes 1, 2, .... Repeat visits and series assume random
+    mixing whatever it is.
+    """
     if isinstance(data, Series):
         observed = np.stack([data.tested - data.positive, data.positive], axis=1).astype(float)
         orderings = gammaln(data.tested + 1.0).sum() - gammaln(observed + 1).sum()
@@ -104,8 +112,8 @@ def prepare(data: Data, accuracy: Accuracy) -> Likelihood:
     if isinstance(data, Survey):
         tested, positive = np.array([data.tested, data.positive], dtype=float) @ data.households
         false = _orderings(data) + _all_false(tested, positive, accuracy)
-        return _steady(data, data, accuracy, false)
-    return _of_people(data, accuracy)
+        return _steady(data, data, accuracy, false, population)
+    return _of_people(data, accuracy, beat, population)
 
 
 def _orderings(survey: Survey) -> float:
@@ -120,26 +128,41 @@ def _all_false(tested: float, positive: float, accuracy: Accuracy) -> float:
 
 
 def _multinomial(counts: np.ndarray, chances: Array) -> Array:
-    return (counts * forward.safe_log(jnp.where(counts > 0, chances, 1))).sum()
+    return (counts * safe_log(jnp.where(counts > 0, chances, 1))).sum()
 
 
-def _of_people(people: People, accuracy: Accuracy) -> Steady:
+def _of_people(
+    people: People,
+    accuracy: Accuracy,
+    beat: Callable[[float], None],
+    population: Callable[[np.ndarray], Population],
+) -> Steady:
     everyone = fullest_visits(people.households)
     once = fullest_visits(h for h in people.households if len(h.times) <= 1)
     results = np.concatenate([household.results.ravel() for household in people.households])
     false = _all_false((results != MISSING).sum(), (results == 1).sum(), accuracy)
     revisited = (h for h in people.households if len(h.times) > 1)
-    followed = tabulate_visits(revisited, np.unique(everyone.size).tolist(), accuracy)
+    followed = following.tabulate(following.split(revisited, beat), accuracy, beat)
     # The data say who was positive, which is one of the equally likely ways to get that count.
-    return replace(
-        _steady(everyone, once, accuracy, false), constant=-_orderings(once), followed=followed
-    )
+    steady = _steady(everyone, once, accuracy, false, population)
+    return replace(steady, constant=-_orderings(once), followed=followed)
 
 
-def _steady(everyone: Survey, once: Survey, accuracy: Accuracy, without_infection: float) -> Steady:
-    sizes, size_index = np.unique(everyone.size, return_inverse=True)
+def _steady(
+    everyone: Survey,
+    once: Survey,
+    accuracy: Accuracy,
+    without_infection: float,
+    population: Callable[[np.ndarray], Population],
+) -> Steady:
+    width = next(width for width in _WIDTHS if width >= everyone.size.max())
+    shares = np.bincount(everyone.size - 1, everyone.households, width) / everyone.households.sum()
     strata = sorted(set(zip(everyone.size.tolist(), everyone.tested.tolist(), strict=True)))
-    reporting = np.zeros((len(strata), sizes[-1] + 1, sizes[-1] + 1))
+    rows = _LEAST_STRATA
+    while rows < len(strata):
+        rows *= 4
+    strata += [(1, 0)] * (rows - len(strata))
+    reporting = np.zeros((rows, width + 1, width + 1))
     for table, (size, tested) in zip(reporting, strata, strict=True):
         table[: tested + 1, : size + 1] = _reporting(size, tested, accuracy)
 
@@ -150,11 +173,9 @@ def _steady(everyone: Survey, once: Survey, accuracy: Accuracy, without_infectio
         return counts
 
     return Steady(
-        sizes=tuple(sizes.tolist()),
-        shares=tuple(
-            (np.bincount(size_index, everyone.households) / everyone.households.sum()).tolist()
-        ),
-        size_index=np.searchsorted(sizes, [size for size, _ in strata]),
+        population=population(shares),
+        shares=shares,
+        size=np.array([size for size, _ in strata]),
         tested=np.array([tested for _, tested in strata]),
         reporting=reporting,
         observed=spread(everyone),

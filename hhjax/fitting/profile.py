@@ -12,7 +12,7 @@ from scipy.optimize import minimize, nnls
 from hhjax.fitting.landscape import QUANTITIES, SMALL_W, Box, Landscape, Point
 
 DROP = 1.920729410347062  # half the 95% point of chi-squared with one degree of freedom
-RANGES = dict.fromkeys(("w", "b", "gamma", "exponent", "R_star"), (0.0, np.inf))
+RANGES = dict.fromkeys(("w", "b", "gamma", "exponent", "R_star", "outside_force"), (0.0, np.inf))
 RANGES |= dict.fromkeys(("f0", "f", "share_home"), (0.0, 1.0))
 
 _TRUE_BOUNDS = {("w", 0.0), ("exponent", 0.0)}  # the rest of the box only limits the search
@@ -79,6 +79,8 @@ class Region:
         shift = None
         if name in ("w", "b", "gamma", "R_star"):
             shift = SMALL_W * self.peak.quantity("gamma") if name == "w" else 0.0
+        elif name == "outside_force":  # which is 0 below threshold
+            shift = 1e-3 * (self.peak.quantity(name) or self.peak.quantity("gamma"))
         return _Goal(QUANTITIES.index(name), sign, shift)
 
     def _best(self, goal: _Goal) -> Point:

@@ -83,7 +83,7 @@ def test_people_seen_once_fit_like_their_counts(esbl):
 
 def test_gamma_sets_the_unit(esbl):
     fit = hhjax.fit(ESBL, fixed={"gamma": 0.002})
-    scale = np.array([0.002, 0.002, 0.002, 1, 1, 1])
+    scale = np.array([0.002, 0.002, 0.002, 1, 1, 1, 500, 0.002])
     for name in ("estimate", "lower", "upper"):
         np.testing.assert_allclose(fit[name], esbl[name] * scale, rtol=1e-4)
 
@@ -106,6 +106,7 @@ def test_intervals_and_the_test_of_w_match_a_plain_profile(counts):
             "f": f,
             "R_star": force / f * (1 + 2 * w + 2 * w**2),
             "share_home": home,
+            "outside_force": force,
         }
 
     def ridge(w):
@@ -218,8 +219,8 @@ def test_groups_are_fitted_apart():
     for name, table in tables.items():
         xr.testing.assert_equal(fit.estimate.sel(group=name, drop=True), hhjax.fit(table).estimate)
     assert render(fit)[0].startswith(r"\$x^\$")
-    assert len(render(fit.isel(group=[0, 1] * 4))) == 5
-    assert len(Fit.table(fit)) == 12
+    assert len(render(fit.isel(group=[0, 1] * 4))) == 6
+    assert len(Fit.table(fit)) == 16
 
 
 SERIES = pd.DataFrame({"time": [0, 1], "tested": 9, "positive": 1, "size": 3})

@@ -138,11 +138,6 @@ def test_twelve_people_are_followed_in_a_household_of_thirty():
     assert function(RATES | {"w": 0.0}) == pytest.approx(alone, abs=1e-9)
 
 
-def test_too_many_histories_are_refused():
-    with pytest.raises(hhjax.InputError, match=r"Household '0'.*12 people"):
-        hhjax.log_likelihood(frame([(30, [0, 1, 2, 3], distinct_histories(16))]))
-
-
 def test_expected_pairs_of_results_match_the_sum_over_states():
     w, b, gamma, f = 0.11, 0.45, 0.3, 0.4
     point = Point(*[None] * 4, np.array([w, b, gamma, 0, 0, f]), None)

@@ -8,7 +8,8 @@ import xarray as xr
 
 from hhjax.fitting.checks import RESULT_PAIRS, goodness_of_fit, result_pairs
 from hhjax.fitting.data import Accuracy, Data, People, Series
-from hhjax.fitting.estimate import Fit, estimate
+from hhjax.fitting.estimate import Fit
+from hhjax.fitting.forward import Visits
 from hhjax.fitting.landscape import Landscape
 from hhjax.fitting.likelihood import Steady
 from hhjax.fitting.surface import surface
@@ -25,6 +26,10 @@ _VARIABLES: dict[tuple[str, ...], dict[str, str]] = {
         "w0_p_value": "p-value of w = 0",
         "deviance": "deviance of the observed counts from the expected",
         "deviance_p_value": "goodness-of-fit p-value, from simulated tables",
+        "followed_exactly": "households with repeat visits whose likelihood is exact",
+        "followed_approximately": "households with repeat visits whose likelihood is approximate",
+        "shared_statistic": "likelihood-ratio statistic against sharing the parameters",
+        "shared_p_value": "p-value of sharing the parameters",
     },
     ("parameter",): {
         "parameter": "parameter or derived quantity",
@@ -60,12 +65,11 @@ _VARIABLES: dict[tuple[str, ...], dict[str, str]] = {
 _DIMS = {name: dims for dims, names in _VARIABLES.items() for name in names}
 
 
-def fit_group(landscape: Landscape, data: Data, accuracy: Accuracy) -> Arrays:
+def group_arrays(landscape: Landscape, fit: Fit, data: Data, accuracy: Accuracy) -> Arrays:
     """Call it with 64 bits enabled."""
-    fit = estimate(landscape)
     values = _estimates(fit) | _counts(landscape, fit, data) | _sizes(landscape)
     if isinstance(data, People):
-        values |= _pairs(data, accuracy, fit)
+        values |= _pairs(landscape, data, accuracy, fit) | _methods(landscape)
     mesh = surface(None if fit.doubt else fit.region)
     values |= {f"surface_{name}": array for name, array in mesh._asdict().items()}
     return {name: np.asarray(value) for name, value in values.items()}
@@ -84,6 +88,7 @@ def join_groups(groups: Mapping[str, Arrays]) -> xr.Dataset:
         dataset = dataset.assign_coords(group=list(groups))
     if not has_pairs:
         dataset = dataset.drop_dims("result_pair", errors="ignore")
+    dataset["size_share"] = dataset["size_share"].fillna(0)
     for name, variable in dataset.variables.items():
         variable.attrs = {"long_name": _VARIABLES[_DIMS[str(name)]][str(name)]}
     return dataset
@@ -112,7 +117,8 @@ def _estimates(fit: Fit) -> dict[str, Any]:
 def _sizes(landscape: Landscape) -> dict[str, Any]:
     likelihood = landscape.problem.likelihood
     if isinstance(likelihood, Steady):
-        return {"size": likelihood.sizes, "size_share": likelihood.shares}
+        present = np.flatnonzero(likelihood.shares)
+        return {"size": present + 1, "size_share": likelihood.shares[present]}
     return {"size": [likelihood.size], "size_share": [1.0]}
 
 
@@ -123,7 +129,7 @@ def _counts(landscape: Landscape, fit: Fit, data: Data) -> dict[str, Any]:
     if fit.converged:
         expected, deviance, p_value = goodness_of_fit(landscape, fit.peak)
     if isinstance(likelihood, Steady):
-        size, tested = np.array(likelihood.sizes)[likelihood.size_index], likelihood.tested[:, None]
+        size, tested = likelihood.size, likelihood.tested[:, None]
         row, column = np.nonzero((np.arange(observed.shape[1]) <= tested) & (tested > 0))
         cells = {"cell_size": size[row], "cell_tested": tested[row, 0], "cell_positive": column}
     else:
@@ -140,8 +146,15 @@ def _counts(landscape: Landscape, fit: Fit, data: Data) -> dict[str, Any]:
     }
 
 
-def _pairs(people: People, accuracy: Accuracy, fit: Fit) -> dict[str, Any]:
-    observed, expected = result_pairs(people, accuracy, fit.peak)
+def _methods(landscape: Landscape) -> dict[str, Any]:
+    counts = {
+        isinstance(part.table, Visits): part.households for part in landscape.problem.followed
+    }
+    return {"followed_exactly": counts.get(True, 0), "followed_approximately": counts.get(False, 0)}
+
+
+def _pairs(landscape: Landscape, people: People, accuracy: Accuracy, fit: Fit) -> dict[str, Any]:
+    observed, expected = result_pairs(people, accuracy, fit.peak, landscape.runner.beat)
     return {
         "result_pair": RESULT_PAIRS,
         "pairs_observed": observed.astype(float),

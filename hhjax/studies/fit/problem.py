@@ -1,7 +1,7 @@
 """From the `fit:` section and its data to what is fitted and what is held."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,29 @@ from hhjax.config.fit_section import FitSection
 from hhjax.errors import InputError, SettingError
 from hhjax.fitting.data import Accuracy, Data, People, Series, Survey
 from hhjax.fitting.landscape import Problem
-from hhjax.fitting.likelihood import Likelihood, Rates, prepare
+from hhjax.fitting.likelihood import Likelihood, prepare
+from hhjax.fitting.population import Rates
 from hhjax.tables import Reading
+from hhjax.text import printable
+
+_FREEING = {"exponent": ", or fit it with `--free exponent`"}
 
 
-def problems(section: FitSection, reading: Reading) -> dict[str, Problem]:
-    """One for each group, all with the same parameters. Raises InputError."""
+class Design(NamedTuple):
+    """What the problems of all the groups have in common."""
+
+    free: tuple[str, ...]
+    fixed: dict[str, float]
+    shared: tuple[str, ...]
+    accuracy: Accuracy
+    time_scale: float
+
+    def problem(self, data: Data, beat: Callable[[float], None] = lambda _: None) -> Problem:
+        return Problem(prepare(data, self.accuracy, beat), self.free, self.fixed, self.time_scale)
+
+
+def design(section: FitSection, reading: Reading) -> Design:
+    """Raises InputError."""
     gaps = np.concatenate([_gaps(data) for data in reading.groups.values()])
     free = _free(section, reading, has_time=gaps.size > 0)
     if reading.kind == "series" and "gamma" not in (*free, *section.fixed):
@@ -30,10 +47,32 @@ def problems(section: FitSection, reading: Reading) -> dict[str, Problem]:
     fixed.update(section.fixed.items())
     accuracy = Accuracy(section.sensitivity, section.specificity)
     time_scale = float(np.median(gaps)) if gaps.size else 1.0
-    return {
-        name: Problem(prepare(data, accuracy), free, fixed, time_scale)
-        for name, data in reading.groups.items()
-    }
+    return Design(free, fixed, _shared(section, reading, free), accuracy, time_scale)
+
+
+def _shared(section: FitSection, reading: Reading, free: tuple[str, ...]) -> tuple[str, ...]:
+    if idle := [name for name in section.shared if name not in free]:
+        raise SettingError(
+            "fit.shared",
+            f"{idle[0]} is not fitted, so it cannot be shared. This fit has "
+            f"{', '.join(free) or 'nothing free'}. Remove it{_FREEING.get(idle[0], '')}.",
+        )
+    if section.shared and len(reading.groups) < 2:
+        raise SettingError("fit.shared", "has no effect, as there is only one group. Remove it.")
+    empty = [name for name, data in reading.groups.items() if not _has_positives(data)]
+    if empty and "b" in section.shared and reading.kind != "series":
+        problem = (
+            f"the group '{empty[0]}' has no positive result, so it has no endemic level for a "
+            "shared b to explain. Give each group its own b, or leave that group's rows out."
+        )
+        raise SettingError("fit.shared", printable(problem))
+    return tuple(name for name in free if name in section.shared)
+
+
+def _has_positives(data: Data) -> bool:
+    if isinstance(data, People):
+        return any((household.results == 1).any() for household in data.households)
+    return bool(data.positive.any())
 
 
 def _gaps(data: Data) -> np.ndarray:
@@ -96,8 +135,9 @@ def pure_log_likelihood(problem: Problem) -> Callable[[Mapping[str, Any]], Array
         if any(np.ndim(value) for value in rates.values()):
             raise InputError("The log-likelihood takes scalars. Use jax.vmap for many points.")
         values = {"exponent": 0.0, "f0": 0.0, **problem.fixed, **rates}
-        arrays = {name: jnp.asarray(value, dtype=float) for name, value in values.items()}
-        return _value(problem.likelihood, Rates(**arrays))
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            arrays = {name: jnp.asarray(value, dtype=float) for name, value in values.items()}
+            return _value(problem.likelihood, Rates(**arrays))
 
     return log_likelihood
 

@@ -16,6 +16,8 @@ _MEANINGS = {
     "f": "share infected in the steady state",
     "R_star": "household outbreaks that one starts",
     "share_home": "share of infections caught at home",
+    "duration": "mean time infected, 1 / gamma",
+    "outside_force": "rate of being infected from outside, b f",
 }
 _DOUBTS = {
     "no_infection": "The data do not show that anyone is infected: there are no positives, or no "
@@ -45,11 +47,17 @@ def groups(dataset: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
 
 
 def warnings(dataset: xr.Dataset) -> list[str]:
-    return [
+    each = [
         printable(f"Group '{name}': {warning}") if name else warning
         for name, one in groups(dataset)
         for warning in _warnings(one)
     ]
+    if "shared_p_value" in dataset and (p := dataset["shared_p_value"].values[0]) < _POOR_FIT:
+        each.append(
+            f"The groups do not seem to share {dataset.attrs['shared']} (p = {p:.2g}), so every "
+            "estimate may be biased. Share fewer parameters, or none."
+        )
+    return each
 
 
 def _warnings(fit: xr.Dataset) -> Iterator[str]:
@@ -64,7 +72,8 @@ def _warnings(fit: xr.Dataset) -> Iterator[str]:
         )
         yield (
             f"The fit did not converge, so {having('failed')} cannot be trusted.{reason} "
-            "Check the fixed values and the unit of time, or fit fewer parameters."
+            "Check the fixed values and the unit of time, or fit "
+            f"{'or share ' * ('shared' in fit.attrs)}fewer parameters."
         )
     elif fit["doubt"].item() in _DOUBTS:
         yield _DOUBTS[fit["doubt"].item()]
@@ -79,10 +88,33 @@ def _warnings(fit: xr.Dataset) -> Iterator[str]:
 
 def report(dataset: xr.Dataset) -> str:
     lines = [str(dataset.attrs["data_summary"]), f"Rates are {dataset.attrs['rate_unit']}."]
+    lines += _sharing(dataset)
     for name, fit in groups(dataset):
         lines += ["", f"Group '{name}'"] if name else []
         lines += ["", *_estimates(fit), "", *_tests(fit), "", *_counts(fit), *_pairs(fit)]
     return printable("\n".join(lines))
+
+
+def _sharing(dataset: xr.Dataset) -> list[str]:
+    if "shared_p_value" not in dataset:
+        return []
+    statistic, p = (dataset[f"shared_{name}"].values.flat[0] for name in ("statistic", "p_value"))
+    test = f"likelihood ratio statistic {statistic:.4g}, p = {p:.2g}"
+    total = float(dataset["log_likelihood"].sum())
+    return [
+        f"The groups share {dataset.attrs['shared']}. Log-likelihood of them all: {total:.4f}",
+        f"Test of the sharing: {test if np.isfinite(p) else 'none, as a fit failed or was flat'}",
+    ]
+
+
+def _method(fit: xr.Dataset) -> list[str]:
+    exact, rough = (int(fit.get(f"followed_{how}", 0)) for how in ("exactly", "approximately"))
+    if rough:
+        return [
+            f"Repeat visits: the likelihood is approximate for {rough:,} of {exact + rough:,} "
+            "households, too costly to follow exactly"
+        ]
+    return ["Repeat visits: the likelihood is exact"] * bool(exact)
 
 
 def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -99,12 +131,13 @@ def _estimates(fit: xr.Dataset) -> list[str]:
             interval = status
         elif status != "estimated" and lower < upper:
             interval += " (one-sided)"
-        rows.append((name, "-" if np.isnan(value) else f"{value:.5g}", interval, _MEANINGS[name]))
+        meaning = _MEANINGS[name] + " (shared)" * (name in fit.attrs.get("shared", "").split(", "))
+        rows.append((name, "-" if np.isnan(value) else f"{value:.5g}", interval, meaning))
     return _aligned(rows)
 
 
 def _tests(fit: xr.Dataset) -> list[str]:
-    lines = [f"Log-likelihood: {float(fit['log_likelihood']):.4f}"]
+    lines = [f"Log-likelihood: {float(fit['log_likelihood']):.4f}", *_method(fit)]
     if fit["w0_p_value"].notnull():
         statistic, p = float(fit["w0_statistic"]), float(fit["w0_p_value"])
         lines.append(f"Test of w = 0: likelihood ratio statistic {statistic:.4g}, p = {p:.2g}")

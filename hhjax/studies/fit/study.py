@@ -1,8 +1,10 @@
 """A fit as a study: its units of work, and how they join into a result."""
 
-import hashlib
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,62 +16,98 @@ from hhjax import tables
 from hhjax.archive.netcdf import Result
 from hhjax.config.fit_section import FitSection
 from hhjax.config.sections import Config
+from hhjax.devices import local_devices, own_settings
 from hhjax.errors import ResultWarning, SettingError
-from hhjax.fitting.data import MISSING, Accuracy, Data, People, Series
-from hhjax.fitting.landscape import Landscape, Problem
-from hhjax.fitting.likelihood import Transient
+from hhjax.fitting.data import MISSING, Data, People, Series
+from hhjax.fitting.estimate import estimate
+from hhjax.fitting.landscape import Landscape, Runner
+from hhjax.fitting.sharing import estimate_shared
+from hhjax.machine import allowed_cores
 from hhjax.studies.base import Load, Study, Unit
-from hhjax.studies.fit import report
-from hhjax.studies.fit.dataset import fit_group, join_groups
-from hhjax.studies.fit.problem import problems, pure_log_likelihood
+from hhjax.studies.fit import effort, inputs, report
+from hhjax.studies.fit.dataset import group_arrays, join_groups
+from hhjax.studies.fit.problem import design, pure_log_likelihood
 from hhjax.text import printable
-from hhjax.workspace import Workspace
+from hhjax.workspace import Arrays, Workspace
 
+_FITTING_KEYS = {"fixed", "free", "shared", "sensitivity", "specificity"}
 _TABLE = ["estimate", "estimate_se", "lower", "upper", "status", "log_likelihood"]
 
 
 class Fit(Study):
-    keys = frozenset({"fit"})
+    """Each group is a unit, unless parameters are shared. Then all of them are one."""
 
-    def __init__(self, config: Config, frame: pd.DataFrame | None = None) -> None:
+    keys = frozenset({"fit"})
+    reading_keys = frozenset(f"fit.{key}" for key in FitSection.model_fields.keys() - _FITTING_KEYS)
+
+    def __init__(
+        self, config: Config, frame: pd.DataFrame | None = None, stored: Arrays | None = None
+    ) -> None:
         self.section = config.fit
-        self.reading = tables.read(self.section, frame)
-        self.problems = problems(self.section, self.reading)
-        self.groups = {f"group-{index}": name for index, name in enumerate(self.problems)}
-        self.units = [
-            Unit(unit, _seconds(self.problems[name])) for unit, name in self.groups.items()
-        ]
-        self.points = len(self.units)
+        self.inputs = stored = stored or inputs.pack(tables.read(self.section, frame))
+        self.reading, self.digest = inputs.unpack(stored), str(stored["digest"])
+        self.design = design(self.section, self.reading)
+        names = list(self.reading.groups)
+        members = [names] if self.design.shared else [[name] for name in names]
+        self.members = {f"group-{index}": group for index, group in enumerate(members)}
+        self.units = [Unit(unit, self._seconds(group)) for unit, group in self.members.items()]
+        self.points = len(names)
         given = self.section.model_dump(exclude_none=True)
         self.resolved = {
             "study": "fit",
             "fit": {k: v for k, v in given.items() if v not in ({}, [])},
         }
-        content = "".join(_flat(tuple(self.reading.groups.items())))
-        self.digest = hashlib.sha256(content.encode(errors="backslashreplace")).hexdigest()
+
+    def _seconds(self, names: list[str]) -> float:
+        counts = len(self.design.free), len(self.design.shared)
+        return sum(effort.guessed_seconds(self.reading.groups[name], *counts) for name in names)
 
     def compute(self, units: Sequence[Unit], workspace: Workspace) -> None:
-        accuracy = Accuracy(self.section.sensitivity, self.section.specificity)
         for unit in units:
-            name = self.groups[unit.name]
-            landscape = Landscape(self.problems[name], workspace.raise_if_stopped)
-            workspace.save(unit.name, fit_group(landscape, self.reading.groups[name], accuracy))
-            workspace.credit(unit.seconds)
+            meter = effort.Meter(workspace, unit.seconds)
+            with _threads(workspace.workers) as spread:
+                groups = enumerate(self._fit(self.members[unit.name], meter, spread))
+            arrays = {f"g{i}_{name}": array for i, group in groups for name, array in group.items()}
+            workspace.save(unit.name, arrays)
+            meter.finish()
+
+    def _fit(self, names: list[str], meter: effort.Meter, spread: Any) -> list[Arrays]:
+        groups, shared = [self.reading.groups[name] for name in names], self.design.shared
+        problems = [self.design.problem(data, meter.beat) for data in groups]
+        meter.expect(effort.search_seconds(problems, len(shared)))
+        runner, test = Runner(meter.beat, spread), {}
+        if shared:
+            fits, statistic, p_value = estimate_shared(problems, shared, runner)
+            test = {"shared_statistic": np.array(statistic), "shared_p_value": np.array(p_value)}
+        else:
+            landscape = Landscape(problems[0], runner)
+            fits = [(landscape, estimate(landscape))]
+        return [
+            group_arrays(*fit, data, self.design.accuracy) | test
+            for fit, data in zip(fits, groups, strict=True)
+        ]
 
     def reduce(self, load: Load) -> Result:
-        dataset = join_groups({name: load(unit) for unit, name in self.groups.items()})
+        groups: dict[str, Arrays] = {name: {} for name in self.reading.groups}
+        for unit, names in self.members.items():
+            for key, array in load(unit).items():
+                index, _, variable = key.removeprefix("g").partition("_")
+                groups[names[int(index)]][variable] = array
+        dataset = join_groups(groups)
         dataset.attrs = {
             "data_kind": self.reading.kind,
             "data_summary": _summary(self.reading),
             "rate_unit": self._rate_unit(),
-            "warnings": "\n".join([*self.reading.warnings, *report.warnings(dataset)]),
         }
+        if self.design.shared:
+            dataset.attrs["shared"] = ", ".join(self.design.shared)
+        dataset.attrs["warnings"] = "\n".join([*self.reading.warnings, *report.warnings(dataset)])
         if not dataset["converged"].all():
             dataset.attrs["failure"] = "the fit did not converge."
         return Result(dataset)
 
     def _rate_unit(self) -> str:
-        is_fitted = "gamma" in next(iter(self.problems.values())).free
+        is_fitted = "gamma" in self.design.free
         if not is_fitted and "gamma" not in self.section.fixed:
             return "in units of gamma"
         if self.reading.times_are_dates:
@@ -95,25 +133,23 @@ def log_likelihood(
     reading = tables.read(section, frame)
     for warning in reading.warnings:
         warnings.warn(warning, ResultWarning, stacklevel=3)
-    return pure_log_likelihood(problems(section, reading)[""])
+    return pure_log_likelihood(design(section, reading).problem(reading.groups[""]))
 
 
-def _seconds(problem: Problem) -> float:
-    likelihood = problem.likelihood
-    if isinstance(likelihood, Transient):
-        return 25.0 + 7 * likelihood.size
-    states = sum(len(visits.gap) * len(visits.states) for visits in likelihood.followed)
-    return 6.0 + (10 + states / 1000 if states else 0)
+@contextmanager
+def _threads(workers: int | None) -> Iterator[Callable[..., Iterable[Any]]]:
+    """A `map` over threads, each with the settings of JAX that this one has."""
+    device = local_devices()[0]
 
+    def settled(work: Callable[[Any], Any], item: Any) -> Any:
+        with own_settings(device):
+            return work(item)
 
-def _flat(value: Any) -> Iterator[str]:
-    """The data as text that is the same on every machine."""
-    if isinstance(value, tuple):
-        yield f"({len(value)}"
-        for item in value:
-            yield from _flat(item)
-    else:
-        yield f",{np.asarray(value).tolist()!r}"
+    pool = ThreadPoolExecutor(workers or allowed_cores())
+    try:
+        yield lambda work, items: pool.map(partial(settled, work), items)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _totals(data: Data) -> tuple[int, int, int]:
