@@ -65,6 +65,8 @@ def without_w(landscape: Landscape, near: list[Point]) -> Point:
     """The maximum with w = 0, sought from the best of these points."""
     box = landscape.box.pinned(landscape.free.index("w"), 0.0)
     begin = max((landscape.at(box.clip(point.z)) for point in near), key=lambda p: p.height)
+    if not begin.quantity("f") > 0 and "b" in landscape.problem.shared:
+        begin = max(begin, landscape.starts(box)[0], key=lambda point: point.height)
     return climb(landscape, begin.z, box)
 
 
