@@ -7,11 +7,22 @@ import sys
 
 import jax
 import pytest
-from support import small_config
+from support import assert_same_data, small_config
 
 import hhjax
 from hhjax import devices
 from hhjax.errors import RunError
+
+HOSTILE = {
+    "jax_numpy_dtype_promotion": "strict",
+    "jax_numpy_rank_promotion": "raise",
+    "jax_debug_nans": True,
+    "jax_debug_infs": True,
+    "jax_disable_jit": True,
+    "jax_transfer_guard_host_to_device": "disallow_explicit",
+    "jax_default_prng_impl": "rbg",
+    "jax_default_matmul_precision": "bfloat16",
+}
 
 
 @contextlib.contextmanager
@@ -24,6 +35,16 @@ def in_every_thread(settings):
     finally:
         for name, value in before.items():
             jax.config.update(name, value)
+
+
+def test_the_callers_settings_change_nothing_and_are_not_changed():
+    config = small_config()
+    config["model"]["w"] = 0.31  # a point that no other test has left in a cache
+    with in_every_thread(HOSTILE):
+        result = hhjax.run(config)
+        assert HOSTILE.items() <= jax.config.values.items()
+        assert not jax.config.values["jax_enable_x64"]
+    assert_same_data(result, hhjax.run(config))
 
 
 def test_the_default_device_is_used():
