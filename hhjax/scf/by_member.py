@@ -59,6 +59,7 @@ def _spectral_radius(chain: Chain) -> Array:
     return jnp.maximum(radius, 0.0)
 
 
+@jax.jit  # so that it is traced once for its several callers
 def _per_unit_b(model: Model) -> tuple[Array, Array | float]:
     """`R*` as a product. A single `b` is factored out, since the threshold holds at `b = 0` too."""
     chain = Chain.of(model)

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from hhjax.config.grid import Grid
 from hhjax.config.plans import programmes
 from hhjax.config.sections import Config
 from hhjax.config.times import sample_times
+from hhjax.devices import own_settings
 from hhjax.errors import SettingError
 from hhjax.model import Model
 from hhjax.model.programme import Programme
@@ -141,24 +143,29 @@ class Scf(Study):
         size = 8.0 * self.points * (2 * self.largest + 8 + len(self.times))
         return Footprint(2 * size, size)
 
+    def _over_time(self, model: Model, plan: Programme, device: Any) -> dict[str, np.ndarray]:
+        if not len(self.times):
+            return {}
+        times = np.append(self.times, self.t_max) if self._plans else self.times
+        with own_settings(device):
+            levels = np.asarray(follow(model, times, self.fraction, plan))
+        found = {"f_trajectory": levels[..., : len(self.times)]}
+        return found | ({"f_final": levels[..., -1]} if self._plans else {})
+
     def compute(self, units: Sequence[Unit], workspace: Workspace) -> None:
-        for unit in units:
-            workspace.raise_if_stopped()
-            points = self._points[unit.name]
-            model = self._model(points)
-            found: dict[str, Any] = _steady(model)
-            if self._plans:
-                times = np.append(self.times, self.t_max)
-                levels = np.asarray(follow(model, times, self.fraction, self._plan(points)))
-                found |= {"f_trajectory": levels[..., :-1], "f_final": levels[..., -1]}
-            elif len(self.times):
-                found["f_trajectory"] = follow(model, self.times, self.fraction)
-            for name, values in found.items():  # rates by type alone have no axis of points
-                found[name] = np.broadcast_to(
-                    values, (len(points), *values.shape[-1:] * (name in _INNER))
-                )
-            workspace.save(unit.name, found)
-            workspace.credit(unit.seconds)
+        device = jax.config.values["jax_default_device"]
+        with ThreadPoolExecutor(1) as background:  # so that the two programs compile side by side
+            for unit in units:
+                workspace.raise_if_stopped()
+                points = self._points[unit.name]
+                model = self._model(points)
+                over_time = background.submit(self._over_time, model, self._plan(points), device)
+                found: dict[str, Any] = _steady(model) | over_time.result()
+                for name, values in found.items():  # rates by type alone have no axis of points
+                    inner = values.shape[-1:] * (name in _INNER)
+                    found[name] = np.broadcast_to(values, (len(points), *inner))
+                workspace.save(unit.name, found)
+                workspace.credit(unit.seconds)
 
     def reduce(self, load: Load) -> Result:
         members = np.array(list(self.config.model.members or ()))

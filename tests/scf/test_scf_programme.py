@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -113,3 +114,13 @@ def test_ten_thousand_treatments_act_as_faster_recovery():
     plan = [{"at": 0.001, "every": 0.001, "treat": -np.expm1(-0.0003)}]
     faster = scf.trajectory(Model(3, 0.7, 1.3, 1.1), TIMES, 0.5)
     assert_allclose(three(plan, fraction=0.5), faster, rtol=3e-4)
+
+
+def test_other_rates_and_plans_compile_nothing(caplog):
+    three(PLAN[:1])
+    with jax.log_compiles():
+        three([{"at": 1, "every": 2, "treat": 0.1, "by": "household"}], b=2.0)
+    assert "Compiling" not in caplog.text
+    with jax.log_compiles():
+        jax.jit(lambda x: x + 1)(0)
+    assert "Compiling" in caplog.text

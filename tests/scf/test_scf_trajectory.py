@@ -73,3 +73,8 @@ def test_bad_times_and_fractions_are_refused(times, fraction):
 def test_a_derivative_in_time_is_refused():
     with pytest.raises(InputError, match="no derivative in times"):
         jax.jacfwd(lambda times: scf.trajectory(Model(3, 0.2, 1), times, 0.1))(TIMES)
+
+
+def test_a_trajectory_has_no_host_callback_to_keep_it_out_of_the_cache():
+    program = jax.jit(lambda b: scf.trajectory(Model(3, 0.2, b), TIMES, 0.1)).lower(1.0)
+    assert "callback" not in program.as_text()
