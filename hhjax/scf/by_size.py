@@ -108,12 +108,12 @@ def solve(model: Model) -> Steady:
     households = given._replace(
         w=jnp.where(is_own, given.w, 0.0), b=jnp.where(is_own, given.b, 2.0)
     )
-    if given.importation is None:
+    if (importation := given.importation) is None:
         f = implicit(lambda f: _excess(households, f), _newton(households))
     else:
-        is_clear = is_own & ~is_endemic(model) & (given.importation == 0)
+        is_clear = is_own & ~is_endemic(model) & (importation == 0)
         root = jnp.where(is_clear, 0.0, _newton_with_importation(households))
-        f = implicit(lambda f: f * _excess(households, f) - given.importation, root)
+        f = implicit(lambda f: f * _excess(households, f) - importation, root)
     return Steady(is_own, households, f)
 
 

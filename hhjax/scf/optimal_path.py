@@ -11,7 +11,7 @@ finer and finer elements until the action settles. Rates are in units of `gamma`
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -95,17 +95,18 @@ class Path(NamedTuple):
         slopes = [household.slope_in_w() for household in self.households]
         return np.append(-self.population.shares * slopes, self._overlap / self.population.b)
 
-    def _shared(self) -> Iterator[tuple[Any, Tilted]]:
-        return zip(self.population.shares, self.households, strict=True)
+    def _mean(self, quantity: Callable[[Tilted], np.ndarray]) -> Any:
+        pairs = zip(self.population.shares, self.households, strict=True)
+        return sum(share * quantity(household) for share, household in pairs)
 
     def residual(self) -> np.ndarray:
         """At each node, the force less `b f`, over the endemic force."""
-        by_g, by_h = sum(share * household.slopes() for share, household in self._shared())
+        by_g, by_h = self._mean(Tilted.slopes)
         excess = self.force[::-1] + (by_g + by_h[::-1]) / (2 * self._coupling)
         return excess / self.scales.force
 
     def jacobian(self) -> np.ndarray:
-        both = sum(share * household.curvatures() for share, household in self._shared())
+        both = self._mean(Tilted.curvatures)
         rows = both[0] + both[1, ::-1]
         slopes = (rows[:, 0] + rows[:, 1, ::-1]) / (2 * self._coupling[:, None])
         return (slopes + np.eye(len(slopes))[::-1]) / self.scales.force

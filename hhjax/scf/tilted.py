@@ -122,5 +122,5 @@ class Tilted(NamedTuple):
             pairs[:, element] = np.einsum("oki,kipej->oipej", sinks[:, element], response)
             entering = np.tensordot(_EXIT, response, (0, 1))
         slopes = self.slopes().ravel()
-        pairs = pairs.reshape(len(slopes), -1)
-        return (pairs + pairs.T - np.outer(slopes, slopes)).reshape(2, -1, 2, elements * NODES)
+        ordered = pairs.reshape(len(slopes), -1)
+        return (ordered + ordered.T - np.outer(slopes, slopes)).reshape(2, -1, 2, elements * NODES)

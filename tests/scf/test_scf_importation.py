@@ -40,6 +40,7 @@ def test_the_steady_state_and_its_noise_against_the_matrices():
         assert_allclose(found["lna_variance_per_household"], k[1:] @ covariance @ k[1:], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_like_members_are_the_plain_model():
     b, rate = np.array([0, 0.3, 0.3, 0.3, 1.3, 1.3]), np.array([0.1, 0, 1e-20, 0.02, 0, 0.05])
     rates = {"w": 0.4, "b": b, "gamma": 0.8, "importation": rate}
@@ -93,6 +94,7 @@ def test_a_trajectory_from_nobody_and_its_derivative():
     assert np.isnan(slopes(0.0)).all()
 
 
+@pytest.mark.slow
 def test_the_chances_of_each_state_give_the_levels():
     mixed = Model(sizes={1: 0.5, 2: 0, 3: 0.5}, w=0.4, b=0.3, importation=0.02)
     levels = [chances @ np.arange(n + 1) / n for n, chances in state_chances(mixed).items()]

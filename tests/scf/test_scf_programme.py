@@ -70,6 +70,7 @@ def plainly(homes, shares, w, b, gamma, importation, fraction):
     return found
 
 
+@pytest.mark.slow
 def test_sizes_through_every_kind_of_change():
     model = Model(sizes={1: 0.6, 3: 0.4}, w=0.5, b=0.9, gamma=0.7, importation=0.03)
     for fraction in 0.0, 0.4:
@@ -78,6 +79,7 @@ def test_sizes_through_every_kind_of_change():
         assert_allclose(follow(model, TIMES, fraction, programme(PLAN, 10)), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_members_through_every_kind_of_change():
     w, b = np.array([[0.2, 0.4], [0.3, 0]]), np.array([[0, 0.2], [0, 1.5]])
     model = Model(members={"a": 2, "c": 1}, w=w, b=b, gamma={"a": 1, "c": 0.7})

@@ -29,6 +29,7 @@ def test_each_case_follows_its_own_plan():
     draw(found).savefig(io.BytesIO(), format="png")
 
 
+@pytest.mark.slow
 def test_a_swept_share_is_a_dimension():
     plan = [{"at": [1, 2], "treat": [0, 0.4, 1], "by": "household"}]
     levels = run(interventions=plan, **STEADY).f_trajectory
