@@ -34,7 +34,7 @@ def rounding_cautions(points: Sequence[Point]) -> list[str]:
         return []
     return [
         f"The slowest process has a chance below {_RAREST_CHANCE:g} in each attempt or step. "
-        "Chances are rounded to multiples of 2.3e-10, so its rate may be off by over 0.1%."
+        "Chances are rounded to multiples of 2^-31 or 2^-32, so its rate may be off by over 0.1%."
     ]
 
 
