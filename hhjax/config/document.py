@@ -25,6 +25,7 @@ from hhjax.text import MixedEncodings, decode
 Key = tuple[str, ...]
 
 DECIMAL_COMMA = "Write numbers with a decimal point, as in 0.2, and with no thousands separator."
+_TIME_WEIGHT = 0.25
 _TAB = "YAML does not allow a tab here. Use spaces."
 _TOO_DEEP = f"is nested more than {limits.CONFIG_DEPTH} levels deep. Flatten it."
 _TOO_MANY = (
@@ -88,7 +89,7 @@ def _slot(node: Any, name: str, place: str) -> Any:
 
 def _weight(key: Key) -> float:
     """How much a value counts towards the limit, which leaves room for a long list of times."""
-    return 0.25 if key[-2:-1] == ("at",) else 1
+    return _TIME_WEIGHT if key[-2:-1] == ("at",) else 1
 
 
 class _Builder:
@@ -233,7 +234,8 @@ def _builtin(value: Any) -> Any:
     if isinstance(value, str | os.PathLike):
         return str.__str__(os.fsdecode(value))
     if isinstance(value, Sequence | KeysView | ValuesView) and not isinstance(value, bytes):
-        return list(islice(value, limits.CONFIG_VALUES + 1))
+        # Long enough to be refused, however little its items count.
+        return list(islice(value, int(limits.CONFIG_VALUES / _TIME_WEIGHT) + 1))
     if isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
         return int(value) if isinstance(value, numbers.Integral) else float(value)
     return value

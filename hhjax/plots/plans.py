@@ -76,7 +76,12 @@ def _outcome(name: str, panel: Axes, dataset: xr.Dataset) -> None:
             panel.plot(line[along].values, line[name].values, color=style["color"], lw=0.6)
     if name == "elimination":
         panel.set_ylim(-0.03, 1.03)
-    legend(panel, {theory_label(dataset): {"ls": "--"}} if theory else None)
+    else:
+        panel.set_ylim(0, 1.05 * panel.get_ylim()[1])
+    if along == "case":
+        panel.margins(x=0.2)
+    if theory or len(sweep_dims(dataset)) > 1:
+        legend(panel, {theory_label(dataset): {"ls": "--"}} if theory else None)
 
 
 def draw(dataset: xr.Dataset) -> Figure:

@@ -39,7 +39,7 @@ def title_of(point: xr.Dataset) -> str:
         {name: float(f"{point[name]:.4g}") for name in names if point[name].dtype.kind == "f"}
     )
     label = point_label(shown, names).replace(" = ", "\xa0=\xa0")
-    return "\n".join(map(literal, (line.replace("\xa0", " ") for line in textwrap.wrap(label, 58))))
+    return "\n".join(map(literal, (line.replace("\xa0", " ") for line in textwrap.wrap(label, 48))))
 
 
 def error_bars(panel: Axes, x: Any, line: xr.Dataset, name: str, label: str, style: Style) -> None:

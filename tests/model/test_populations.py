@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hhjax import InputError
+from hhjax import InputError, Ring
 from hhjax.model.households import Households
 from hhjax.model.layouts.network import NetworkLayout
 from hhjax.model.layouts.torus import Torus, TorusLayout
@@ -44,6 +44,10 @@ def test_a_torus_links_those_within_a_distance(L, linked):
 def test_a_torus_that_cannot_be_is_refused(m, L, words):
     with pytest.raises(InputError, match=words):
         Torus(m, L)
+
+
+def test_a_ring_takes_all_as_a_result_holds_it():
+    assert Ring(np.array(5), np.array("all")) == Ring(5, "all")
 
 
 def test_networks_are_equal_by_content():

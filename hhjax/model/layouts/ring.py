@@ -68,6 +68,8 @@ class Ring:
 
 
 def _reach(value: Any) -> int | tuple[int, ...] | str:
+    if getattr(value, "ndim", None) == 0 and value.dtype.kind in "UO":  # as a result holds `all`
+        value = value.item()
     if isinstance(value, str):
         if value.casefold() != "all":
             raise SettingError("ring.L", f"must be a whole number or 'all', not {shown(value)}.")
