@@ -72,7 +72,8 @@ def _lifetime_fit(line: xr.Dataset, is_mixing: bool) -> dict[str, float]:
 def _fits(line: xr.Dataset) -> dict[str, float]:
     is_mixing, largest = bool(line.is_mixing.all()), line.isel(m=-1)
     theory = {"action": float(largest.action), "is_endemic": bool(largest.f_scf > 0)}
-    return _level_fit(line, is_mixing) | _lifetime_fit(line, is_mixing) | theory
+    fits = _level_fit(line, is_mixing) | _lifetime_fit(line, is_mixing)
+    return fits | theory | {"is_mixing": is_mixing}
 
 
 def _withheld(fits: xr.Dataset) -> list[str]:
@@ -80,6 +81,7 @@ def _withheld(fits: xr.Dataset) -> list[str]:
     is_endemic = fits.is_endemic > 0
     next_m, longest_m = fits.next_m.where(is_endemic), fits.longest_m.where(is_endemic)
     first, longest = (int(sizes.fillna(0).max()) for sizes in (next_m, longest_m))
+    doubt = "" if fits.is_mixing.all() else " If f keeps falling, it is 0 at this range."
     return [
         *at_points(
             ~is_endemic,
@@ -90,7 +92,7 @@ def _withheld(fits: xr.Dataset) -> list[str]:
             next_m.notnull(),
             "The form f_limit + f_shift / m does not hold over three sizes that are far from "
             f"extinction, so f_limit is withheld. Add m of about {first}, {2 * first} and "
-            f"{4 * first}. If f keeps falling, the infection does not persist at this range.",
+            f"{4 * first}.{doubt}",
         ),
         *at_points(
             longest_m.notnull(),
@@ -181,7 +183,9 @@ class FiniteSize(Ensemble):
         solved = (load(name) if name in self._solvable else {} for name in names)
         exact = [{f"{name}_exact": part.get(name, math.nan) for name in _EXACT} for part in solved]
         fits = reduce_along(self._for_fits(dataset), "m", _fits)
-        kept = fits.drop_vars(["next_m", "longest_m", "is_endemic"]).data_vars.variables
+        kept = fits.drop_vars(
+            ["next_m", "longest_m", "is_endemic", "is_mixing"]
+        ).data_vars.variables
         found = on_grid(self.grid, exact, {}).data_vars.variables
         return dataset.assign({**found, **kept}), _withheld(fits)
 

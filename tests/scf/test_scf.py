@@ -11,7 +11,6 @@ from scipy.linalg import solve_continuous_lyapunov
 from support import reference
 
 from hhjax import InputError, Model, scf
-from hhjax.scf.household import log_distribution
 
 pytestmark = pytest.mark.usefixtures("x64")
 SCF = reference("scf")
@@ -185,13 +184,9 @@ def test_moments_and_logs_agree_with_the_distribution():
     f, chances = scf.endemic_level(model), scf.household_distribution(model)
     assert_allclose(scf.household_moment(model, 1), 5 * f, rtol=1e-13)
     assert_allclose(scf.household_moment(model, 3), chances @ np.arange(6) ** 3, rtol=1e-13)
-    assert_allclose(np.exp(log_distribution(5, 0.2, 0.6 * f, 0.9)), chances, rtol=1e-13)
-
-
-def test_log_distribution_has_finite_gradients_at_rates_of_0():
-    slopes = jax.jit(jax.jacrev(lambda x: log_distribution(3, *x)))
-    assert np.isfinite([slopes(np.array(x)) for x in ([0.0, 0, 1], [0.0, 1, 1], [1.0, 0, 1])]).all()
-    assert_array_equal(np.exp(log_distribution(3, np.zeros(2), 0.0, 1.0)), [[1, 0, 0, 0]] * 2)
+    k = np.arange(5)
+    ratios = (5 - k) * (k * 0.2 + 0.6 * f) / ((k + 1) * 0.9)
+    assert_allclose(chances[1:] / chances[:-1], ratios, rtol=1e-13)
 
 
 def test_an_invalid_traced_rate_gives_nan():

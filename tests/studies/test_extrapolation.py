@@ -7,12 +7,15 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.optimize import brentq
 
 import hhjax
 from hhjax import master
 from hhjax.ensemble.critical import exponents
 from hhjax.ensemble.resampling import GROUPS
+from hhjax.model.field import Field
 from hhjax.model.point import Point
+from hhjax.studies import finite_size
 from hhjax.studies.cautions import exponent_cautions, step_cautions
 from hhjax.studies.extrapolation import extrapolate_step, level_limit, lifetime_slope
 
@@ -151,3 +154,23 @@ def test_small_sizes_give_no_limit_but_the_sizes_that_would():
 def test_finite_size_refuses_what_leaves_no_lifetime(changes, key):
     with pytest.raises(hhjax.InputError, match=key):
         small_sizes(**changes)
+
+
+def test_the_fit_knows_what_whole_households_add_to_the_level():
+    """At `w = 0` sizes do not matter. Seven households are four singles and three pairs."""
+
+    def rounding(w):
+        field = Field.of(hhjax.Model(sizes={1: 0.5, 2: 0.5}, w=w, b=2.0))
+        return finite_size._rounding(field, field.point(hhjax.Ring.layout(7, "all")))
+
+    def level(alone, pairs):
+        def excess(f):
+            h = 2 * f
+            one, two = 2 * h, h * (3 + h)
+            infected = alone * h / (1 + h) + pairs * (one + 2 * two) / (1 + one + two)
+            return infected / (alone + 2 * pairs) - f
+
+        return brentq(excess, 0.01, 1)
+
+    assert rounding(0.0) == pytest.approx(0, abs=1e-12)
+    assert rounding(3.0) == pytest.approx(level(4, 3) - level(1, 1), rel=1e-8)
