@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from hhjax.engines.contract import Engine
 from hhjax.engines.sampling import binomial_chances, count_below, multinomial
+from hhjax.engines.states import States
 from hhjax.kernels.state import Table
 from hhjax.kernels.streams import Stream, branch, uniform
 
@@ -122,21 +123,34 @@ def _placed_everyone(engine: Engine, table: Table, stream: Stream, one: Array) -
     return jnp.broadcast_to(counts, (engine.units, stream.position.size))
 
 
+def _mixed_words(engine: Engine) -> int:
+    return engine.n * len(engine.households.sizes)
+
+
 def _mixed_steady(engine: Engine, table: Table, stream: Stream, chances: Array) -> Array:
-    n, lanes = engine.n, stream.position.size
-    chances = jnp.broadcast_to(chances[:, None], (n + 1, lanes))
-    return multinomial(stream.grid(n), jnp.full(lanes, engine.m, np.int32), chances)
+    """`chances` has one for each of the `States`."""
+    states, numbers = States.of(engine.households), np.array(engine.households.numbers, np.int32)
+    rank, shape = np.cumsum(states.counts == 0) - 1, (len(numbers), stream.position.size)
+    by_count = jnp.zeros((engine.n + 1, len(numbers))).at[states.counts, rank].set(chances)
+    drawn = multinomial(
+        stream.grid(engine.n, len(numbers)),
+        jnp.broadcast_to(numbers[:, None], shape),
+        jnp.broadcast_to(by_count[..., None], (engine.n + 1, *shape)),
+    )
+    return drawn[states.counts, rank]
 
 
 def _mixed_fraction(engine: Engine, table: Table, stream: Stream, fraction: Array) -> Array:
-    chances = binomial_chances(jnp.arange(engine.n + 1.0), engine.n, fraction)
+    sizes, counts, _ = States.of(engine.households)
+    chances = binomial_chances(jnp.asarray(counts, np.float64), 1.0 * sizes, fraction)
     return _mixed_steady(engine, table, stream, chances)
 
 
 def _mixed_count(engine: Engine, table: Table, stream: Stream, count: Array) -> Array:
     """Draw about `count`, then infect or cure random people. People are alike, so it is exact."""
-    n, seeds = engine.n, stream.words(engine.n)
-    k = jnp.arange(n + 1, dtype=np.int64)[:, None]
+    states, seeds = States.of(engine.households), stream.words(_mixed_words(engine))
+    n, k = (values.astype(np.int64)[:, None] for values in (states.sizes, states.counts))
+    state = jnp.arange(states.total)[:, None]
 
     def shortfall(census: Array) -> Array:
         return jnp.sign(count - engine.totals(census)[0]).astype(np.int32)[None]
@@ -146,15 +160,23 @@ def _mixed_count(engine: Engine, table: Table, stream: Stream, count: Array) -> 
         change = shortfall(census)
         eligible = (census * jnp.where(change > 0, n - k, k)).cumsum(0)
         chosen = (eligible < (uniform(branch(seeds, tries)) * eligible[-1])[None]).sum(0)[None]
-        return tries + 1, census + (k == chosen + change) - (k == chosen)
+        return tries + 1, census + (state == chosen + change) - (state == chosen)
 
     start = 0, _mixed_fraction(engine, table, stream, count / engine.people)
     return lax.while_loop(lambda carry: shortfall(carry[1]).any(), mend, start)[1]
 
 
+def _all_with(engine: Engine, counts: Any) -> np.ndarray:
+    """A census of one lane, in which the households of each size have this count."""
+    states = States.of(engine.households)
+    census = np.zeros((states.total, 1), np.int32)
+    census[states.firsts + counts, 0] = engine.households.numbers
+    return census
+
+
 def _mixed_everyone(engine: Engine, table: Table, stream: Stream, one: Array) -> Array:
-    census = jnp.zeros((engine.n + 1, stream.position.size), np.int32)
-    return census.at[engine.n].set((engine.m * one).astype(np.int32))
+    census = one.astype(np.int32) * _all_with(engine, np.array(engine.households.sizes))
+    return jnp.broadcast_to(census, (len(census), stream.position.size))
 
 
 # For each kind of start: where households have positions, and where they have none.
@@ -172,11 +194,14 @@ def first_census(
 ) -> tuple[Array, Stream]:
     """`amount` is `Initial.amount`, or the task's chances."""
     census = _CENSUSES[kind][not engine.has_positions](engine, table, stream, amount)
-    return census.astype(engine.census_shape[1]), stream.skip(engine.people + 1)
+    words = max(engine.people, 0 if engine.has_positions else _mixed_words(engine)) + 1
+    return census.astype(engine.census_shape[1]), stream.skip(words)
 
 
 def with_a_case(engine: Engine, census: Array) -> Array:
     """The census, with one person infected in each lane that had nobody."""
-    one = jnp.zeros_like(census[:, :1])
-    one = one.at[0].set(1) if engine.has_positions else one.at[0].set(engine.m - 1).at[1].set(1)
+    if engine.has_positions:
+        one = jnp.zeros_like(census[:, :1]).at[0].set(1)
+    else:
+        one = jnp.asarray(_all_with(engine, 0)).at[0].add(-1).at[1].set(1)
     return jnp.where(engine.totals(census)[0][None] > 0, census, one)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,9 +12,13 @@ from hhjax.kernels.streams import Stream, branch, uniform
 from hhjax.kernels.xla import sums_before
 
 _SMALL_MEAN = 10  # below it, search the distribution; from it on, Hormann's bounds hold
+# Without a loop. At the worst mean, these leave one variate in 10^8 and in 10^6 unsettled.
+_STEPS, _TRIES = 32, 12
+_UNROLLED = 8  # outcomes of a multinomial
+_UNSETTLED = 2.0**40
 
 
-def _by_search(words: Array, trials: Array, chance: Array, wanted: Array) -> Array:
+def _by_search(words: Array, trials: Array, chance: Array, wanted: Array, loops: bool) -> Array:
     odds = chance / (1 - chance)
 
     def going(carry: Any) -> Array:
@@ -28,7 +33,10 @@ def _by_search(words: Array, trials: Array, chance: Array, wanted: Array) -> Arr
         )
 
     start = jnp.zeros_like(trials), uniform(words), jnp.exp(trials * jnp.log1p(-chance))
-    return jnp.minimum(lax.while_loop(lambda c: going(c).any(), step, start)[0], trials)
+    if loops:
+        return jnp.minimum(lax.while_loop(lambda c: going(c).any(), step, start)[0], trials)
+    k = lax.fori_loop(0, _STEPS, lambda _, carry: step(carry), start, unroll=True)[0]
+    return jnp.where(k < _STEPS, jnp.minimum(k, trials), _UNSETTLED)
 
 
 def _log_factorial_ratio(top: Array, bottom: Array) -> Array:
@@ -45,7 +53,7 @@ def _log_factorial_ratio(top: Array, bottom: Array) -> Array:
     return stirling - jnp.log(lift(top) / lift(bottom))
 
 
-def _by_rejection(words: Array, trials: Array, chance: Array, wanted: Array) -> Array:
+def _by_rejection(words: Array, trials: Array, chance: Array, wanted: Array, loops: bool) -> Array:
     """Transformed rejection (Hormann 1993), which takes about 1.2 tries."""
     spread = jnp.sqrt(trials * chance * (1 - chance))
     b = 1.15 + 2.53 * spread
@@ -53,45 +61,68 @@ def _by_rejection(words: Array, trials: Array, chance: Array, wanted: Array) -> 
     height = (2.83 + 5.1 / b) * spread
     mode, log_odds = jnp.floor((trials + 1) * chance), jnp.log(chance / (1 - chance))
 
-    def attempt(carry: Any) -> Any:
-        tries, result, pending = carry
+    def propose(tries: Array) -> tuple[Array, Array]:
         u, v = uniform(branch(words, 2 * tries)) - 0.5, uniform(branch(words, 2 * tries + 1))
         edge = 0.5 - jnp.abs(u)
         k = jnp.floor((2 * a / edge + b) * u + trials * chance + 0.5)
         log_mass = _log_factorial_ratio(mode, k) + _log_factorial_ratio(trials - mode, trials - k)
         fits = jnp.log(v * height / (a / (edge * edge) + b)) <= log_mass + (k - mode) * log_odds
-        return (
-            tries + 1,
-            jnp.where(pending, k, result),
-            pending & ~(fits & (k >= 0) & (k <= trials)),
-        )
+        return k, fits & (k >= 0) & (k <= trials)
 
-    return lax.while_loop(lambda c: c[2].any(), attempt, (0, jnp.zeros_like(trials), wanted))[1]
+    def attempt(carry: Any) -> Any:
+        tries, result, pending = carry
+        k, fits = propose(tries)
+        return tries + 1, jnp.where(pending, k, result), pending & ~fits
+
+    def ranked(tries: Array) -> Array:
+        k, fits = propose(tries)
+        return jnp.where(fits, tries * 2.0**32 + k, _UNSETTLED)
+
+    if loops:
+        start = 0, jnp.zeros_like(trials), wanted
+        return lax.while_loop(lambda c: c[2].any(), attempt, start)[1]
+    first = jax.vmap(ranked)(jnp.arange(_TRIES)).min(0)
+    return jnp.where(first < _UNSETTLED, first % 2.0**32, first)
 
 
-def binomial(words: Array, trials: Array, chance: Array) -> Array:
+def _binomial(words: Array, trials: Array, chance: Array, loops: bool) -> Array:
+    """Without loops it gives the same number, or else -1."""
     count, rarer = trials.astype(np.float64), jnp.minimum(chance, 1 - chance)
     is_large = count * rarer >= _SMALL_MEAN
     drawn = jnp.where(
         is_large,
-        _by_rejection(words, count, rarer, is_large),
-        _by_search(words, count, rarer, ~is_large),
-    ).astype(trials.dtype)
-    return jnp.where(chance > 0.5, trials - drawn, drawn)
+        _by_rejection(words, count, rarer, is_large, loops),
+        _by_search(words, count, rarer, ~is_large, loops),
+    )
+    found = jnp.where(chance > 0.5, count - drawn, drawn)
+    return jnp.where(drawn < _UNSETTLED, found, -1).astype(trials.dtype)
 
 
-def multinomial(words: Array, trials: Array, chances: Array) -> Array:
+def binomial(words: Array, trials: Array, chance: Array) -> Array:
+    return _binomial(words, trials, chance, loops=True)
+
+
+def multinomial(words: Array, trials: Array, chances: Array, loops: bool = True) -> Array:
     """Share the trials among the outcomes on axis 0 of `chances`. `words` has one row fewer."""
+    unroll = 1 if loops else _UNROLLED
     # Added one at a time: the order of a tree of additions could change with the batch's width.
-    _, tails = lax.scan(lambda tail, row: (tail + row,) * 2, 0 * chances[0], chances, reverse=True)
+    _, tails = lax.scan(
+        lambda tail, row: (tail + row,) * 2, 0 * chances[0], chances, reverse=True, unroll=unroll
+    )
     shares = jnp.where(tails > 0, chances / tails, 0)[:-1]
 
     def take(left: Array, outcome: tuple[Array, Array]) -> tuple[Array, Array]:
-        taken = binomial(outcome[0], left, outcome[1])
+        taken = _binomial(outcome[0], left, outcome[1], loops)
         return left - taken, taken
 
-    last, taken = lax.scan(take, trials, (words, shares))
+    last, taken = lax.scan(take, trials, (words, shares), unroll=unroll)
     return jnp.concatenate([taken, last[None]])
+
+
+def fused_multinomial(words: Array, trials: Array, chances: Array) -> Array:
+    """The same numbers in few launches: it loops only in the rare batch that needs to."""
+    found = multinomial(words, trials, chances, loops=False)
+    return lax.cond((found < 0).any(), lambda: multinomial(words, trials, chances), lambda: found)
 
 
 def binomial_chances(k: Array, trials: Any, chance: Array) -> Array:

@@ -6,6 +6,7 @@ from jax import Array
 
 from hhjax.engines.contract import Engine
 from hhjax.engines.sampling import binomial_chances, count_below, multinomial
+from hhjax.engines.states import States
 from hhjax.kernels.state import Rates
 from hhjax.kernels.streams import Stream, uniform
 
@@ -17,11 +18,11 @@ def _placed(engine: Engine, census: Array, spared: Array, together: Array, strea
 
 
 def _mixed(engine: Engine, census: Array, spared: Array, together: Array, stream: Stream) -> Array:
-    n, spared = engine.n, spared[None, None]
-    after, before = jnp.arange(n + 1.0)[:, None, None], jnp.arange(n + 1.0)[None, :, None]
+    n, spared, states = engine.n, spared[None, None], States.of(engine.households)
+    after, before = jnp.arange(n + 1.0)[:, None, None], 1.0 * states.counts[None, :, None]
     whole = (after == before) * spared + (after == 0) * (1 - spared)
     chances = jnp.where(together[None, None], whole, binomial_chances(after, before, spared))
-    return multinomial(stream.grid(n, n + 1), census, chances).sum(1)
+    return states.arrivals(multinomial(stream.grid(n, states.total), census, chances))
 
 
 def treat(engine: Engine, census: Array, rates: Rates, stream: Stream) -> Array:
@@ -32,4 +33,5 @@ def treat(engine: Engine, census: Array, rates: Rates, stream: Stream) -> Array:
 
 
 def words_used(engine: Engine) -> int:
-    return max(engine.people, engine.n * (engine.n + 1))
+    states = engine.n + 1 if engine.has_positions else engine.census_shape[0]
+    return max(engine.people, engine.n * states)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from hhjax.engines import treatment
+from hhjax.engines.leaps import LeapEngine
 from hhjax.ensemble import history, spectra
 from hhjax.ensemble.admission import Orders, Schedule, admit, is_running
 from hhjax.ensemble.lanes import Lanes, Log, Shape, for_chosen, of_chosen
@@ -52,7 +53,13 @@ def _observe(shape: Shape, lanes: Lanes, table: Table, arrived: Array, schedule:
         return totals.at[chosen].add(found, mode="drop"), squares
 
     squares = state.squares
-    if not engine.is_uniform:
+    if isinstance(engine, LeapEngine) and not engine.is_uniform:  # its lanes arrive together
+
+        def add_all(totals: Array) -> Array:
+            return totals + jnp.where(counted[:, None], engine.all_kind_totals(state.population), 0)
+
+        log = log._replace(kind_totals=lax.cond(counted.any(), add_all, jnp.copy, log.kind_totals))
+    elif not engine.is_uniform:
         kind_totals, squares = for_chosen(counted, add_to_kinds, (log.kind_totals, squares))
         log = log._replace(kind_totals=kind_totals)
     log = _add_to_sums(log, state._replace(squares=squares), counted, schedule)
@@ -87,6 +94,15 @@ def _intervene(shape: Shape, lanes: Lanes, rates: Rates, table: Table, due: Arra
     return Lanes(fresh, log._replace(epoch=epoch, balance=balance, censuses=censuses), own)
 
 
+def _intervene_rarely(shape: Shape, lanes: Lanes, rates: Rates, table: Table, due: Array) -> Lanes:
+    """The same, at the cost of one test if no lane is due. A `cond` would copy the lanes."""
+
+    def all_due(carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
+        return _intervene(shape, carry[0], rates, table, due), jnp.bool_(False)
+
+    return lax.while_loop(lambda carry: carry[1], all_due, (lanes, due.any()))[0]
+
+
 def _block(shape: Shape, lanes: Lanes, rates: Rates, table: Table, schedule: Schedule) -> Lanes:
     """Each lane waits at its own next stop, and for at most the rest of one block."""
     engine, running, pace = shape.engine, is_running(shape, lanes, schedule), rates["pace"]
@@ -104,7 +120,8 @@ def _block(shape: Shape, lanes: Lanes, rates: Rates, table: Table, schedule: Sch
     arrived = alive & (lanes.state.clock > stop)
     if engine.is_driven:
         changes = alive & (lanes.state.clock > rates["ends"]) & (rates["ends"] <= stop)
-        lanes, arrived = _intervene(shape, lanes, rates, table, changes), arrived & ~changes
+        intervene = _intervene_rarely if engine.moves_by_steps else _intervene
+        lanes, arrived = intervene(shape, lanes, rates, table, changes), arrived & ~changes
     return _observe(shape, lanes, table, arrived, schedule)
 
 

@@ -7,7 +7,9 @@ import pytest
 from support import agrees
 
 import hhjax
-from hhjax.engines import Point, leap_ring, leaps
+from hhjax.engines import Point, leap_placed, leaps
+from hhjax.engines.leap_steps import Step
+from hhjax.model.programme import Factors
 
 MODEL = hhjax.Model(n=3, w=0.2, b=1)
 
@@ -77,10 +79,9 @@ def test_the_default_step_follows_the_faster_of_gamma_and_b():
 
 
 def test_alias_tables_hold_their_chances_to_32_bits():
-    chances = leaps.propagators(
-        Point.plain(4, 9, 2, 0.3, 1, 0.8, "tau_leap", 0.4), np.array([0, 1e-6, 2])
-    )
-    table = leap_ring._alias_table(chances.reshape(-1, 5), 3).astype(np.int64)
+    point = Point.plain(4, 9, 2, 0.3, 1, 0.8, "tau_leap", 0.4)
+    chances = leaps.propagators(point, Step(1, Factors()), np.array([0, 1e-5, 32]))
+    table = leap_placed._alias_table(chances.reshape(-1, 5), 3).astype(np.int64)
     for entries, wanted in zip(table, chances.reshape(-1, 5), strict=True):
         held = (entries >> 3) + np.bincount(entries & 7, 2**29 - (entries >> 3), minlength=8)
         np.testing.assert_allclose(held, np.r_[wanted, 0, 0, 0] * 2**32, rtol=0, atol=3)
@@ -88,9 +89,9 @@ def test_alias_tables_hold_their_chances_to_32_bits():
 
 
 def test_dithered_rows_average_to_the_number_of_neighbours():
-    values, dither = leap_ring._row_values(10**7), np.arange(2**16, dtype=np.uint32) << 16
+    values, dither = leap_placed._row_values(10**7), np.arange(2**16, dtype=np.uint32) << 16
     for neighbours in (0, 1, 255, 256, 257, 1001, 123_457, 10**7):
-        rows = leap_ring._row(np.full(dither.size, neighbours, np.int32), dither)
+        rows = leap_placed._row(np.full(dither.size, neighbours, np.int32), dither)
         assert values[np.asarray(rows)].mean() == neighbours
 
 
