@@ -29,8 +29,12 @@ class Cut(NamedTuple):
     epochs: Rates  # the timetable, with the index of each epoch's steps and the end of its head
 
 
-@functools.lru_cache(maxsize=16)
 def cut(programme: Programme, tau: float) -> Cut:
+    return _cut(programme, tau if programme else 1.0)  # so that a long sweep is checked quickly
+
+
+@functools.lru_cache(maxsize=16)
+def _cut(programme: Programme, tau: float) -> Cut:
     timetable, count = epochs.timetable(programme, 1 / tau), len(programme) + 1
     changes = timetable["ends"][: count - 1]
     is_on_grid = np.abs(changes - np.rint(changes)) <= _ROUNDING * changes

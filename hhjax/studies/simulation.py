@@ -13,6 +13,7 @@ from hhjax.config.times import Times
 from hhjax.config.values import is_sweep
 from hhjax.engines import engine_for
 from hhjax.engines.initial import Initial
+from hhjax.engines.leap_steps import round_step
 from hhjax.ensemble.task import Protocol, Recording, Task
 from hhjax.errors import SettingError
 from hhjax.model.point import Point
@@ -49,7 +50,8 @@ def _settle_tau(config: Config, grid: Grid, points: Sequence[Point]) -> None:
         # Rates by type are not on the grid; the engine refuses them.
         gamma, b = (grid.values.get(name, np.ones([1] * len(grid.dims))) for name in ("gamma", "b"))
         most = largest_factors(*(point.programme for point in points))
-        grid.values["tau"] = 0.25 / np.maximum(gamma * most.gamma, b * most.b)
+        tau = 0.25 / np.maximum(gamma * most.gamma, b * most.b)
+        grid.values["tau"] = round_step(tau) if config.has_interventions else tau
 
 
 def _initial(config: Config) -> Initial:

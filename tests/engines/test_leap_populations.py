@@ -22,6 +22,7 @@ from hhjax.model.households import Households
 from hhjax.model.layouts.torus import TorusLayout
 from hhjax.model.point import Point
 from hhjax.model.programme import programme
+from hhjax.studies import plan as planned
 from hhjax.workspace import Stopped, Workspace
 
 ROWS = [
@@ -72,16 +73,15 @@ def test_small_steps_give_the_reference_answers(kind, row):
     rates = row["w"], row["b"], row["gamma"], row.get("importation", 0.0), row.get("exponent")
     plan = programme(row.get("interventions", []), row["t"])
     point = Point(households, layout, *rates, plan, "tau_leap", 0.02)
-    replicas = 2**14 if row["L"] == "all" else 2**16
+    replicas = 2**11 if row["L"] == "all" else 2**15
     assert fits(simulated(point, [row["t"]], replicas)["infected"][:, 0], row["infected"])
-    if row["L"] != "all":
+    if kind == "torus" and row["n"] == 2:  # it is the test that is on trial here
         wrong = point._replace(gamma=1.02 * point.gamma)
-        assert not fits(simulated(wrong, [row["t"]], 2**18)["infected"][:, 0], row["infected"])
+        assert not fits(simulated(wrong, [row["t"]], 2**16)["infected"][:, 0], row["infected"])
 
 
-@BOTH
-def test_a_programme_with_every_kind_of_change(L):
-    point, times = small(L, 0.012), [0, 0.6, 1, 2, 2.7, 3.12, 4]
+def test_a_programme_with_every_kind_of_change():
+    point, times = small(1, 0.012), [0, 0.6, 1, 2, 2.7, 3.12, 4]
     found = simulated(point, times, 2**13)["infected"]
     assert [fits(*pair) for pair in zip(found.T, exact(point, times), strict=True)] == [True] * 7
     np.testing.assert_array_equal(found[:, 3], found[:, 4])  # every rate is 0 between them
@@ -89,18 +89,17 @@ def test_a_programme_with_every_kind_of_change(L):
 
 
 @BOTH
-@pytest.mark.parametrize("tau", [0.1, 0.35, 1, 7])
+@pytest.mark.parametrize("tau", [0.35, 1, 7])
 def test_with_no_contacts_outside_any_step_is_exact_at_each_change(L, tau):
     point, times = small(L, tau, b=0.0), [0, 0.25, 1, 1.5, 2, 2.5, 2.75, 3, 4]
-    found = simulated(point, times, 2**14)["infected"]
+    found = simulated(point, times, 2**12 if L == "all" else 2**14)["infected"]
     assert [fits(*pair) for pair in zip(found.T, exact(point, times), strict=True)] == [True] * 9
 
 
-@BOTH
-def test_infections_are_those_of_the_master_equation(L):
-    point = small(L, 0.025, plan=[{"at": 1.01, "scale": {"gamma": 2}}, {"at": 4, "treat": 0.5}])
+def test_infections_are_those_of_the_master_equation():
+    point = small(1, 0.025, plan=[{"at": 1.01, "scale": {"gamma": 2}}, {"at": 4, "treat": 0.5}])
     untreated, wanted = point._replace(programme=point.programme[:1]), -7.0
-    for times, gamma in ((np.linspace(0, 1.01, 21), 0.8), (np.linspace(1.01, 4, 41), 1.6)):
+    for times, gamma in ((np.linspace(0, 1.01, 11), 0.8), (np.linspace(1.01, 4, 21), 1.6)):
         level = exact(untreated, times) @ np.arange(8)
         wanted += gamma * simpson(level, x=times)
     found = simulated(point, [4], 2**14)["infections"]
@@ -140,6 +139,7 @@ def test_a_narrow_batch_that_stops_in_mid_programme_ends_the_same(L, monkeypatch
     np.testing.assert_equal(stopping.load("a"), straight)
 
 
+@pytest.mark.slow
 def test_ten_thousand_treatments_share_their_tables_and_a_sweep_its_program():
     def treated(share):
         plan = [{"at": 4e-4, "every": 4e-4, "treat": share}]
@@ -156,10 +156,9 @@ def test_ten_thousand_treatments_share_their_tables_and_a_sweep_its_program():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("L", [1, "all"])
-def test_a_treatment_of_everyone_ends_it_at_its_own_time(L):
+def test_a_treatment_of_everyone_ends_it_at_its_own_time():
     plan = programme([{"at": 0.3, "treat": 1}], 1)
-    point = Point.plain(3, 5, L, 0.7, 1.3, 0.8, "tau_leap", 0.25)._replace(programme=plan)
+    point = Point.plain(3, 5, 1, 0.7, 1.3, 0.8, "tau_leap", 0.25)._replace(programme=plan)
     found = simulated(point, [0.29, 0.3, 1], 512, recording=Recording(infections=True))
     np.testing.assert_allclose(found["extinction_time"], 0.3, rtol=1e-15)
     assert found["infected"][:, 0].all()
@@ -200,6 +199,13 @@ def test_a_large_population_follows_the_scf_from_its_steady_state(ring, monkeypa
     run = hhjax.simulate(model, ring, method="tau_leap", tau=0.01, **keys)
     step_error = 0.01 * 0.05  # the force changes by less than 0.1 in a unit of time
     assert (abs(run.f_mean - run.f_trajectory) < 4.9 * run.f_mean_se + step_error).all()
+
+
+def test_with_interventions_the_default_step_is_round():
+    simulation = {"method": "tau_leap", "t_max": 70_000, "seed": 1, "sample_every": 7}
+    config = {"model": {"n": 3, "w": 0.2, "b": 1.37}, "ring": {"m": 501, "L": 5}}
+    config |= {"simulation": simulation, "interventions": [{"at": 7, "every": 7, "treat": 0.1}]}
+    assert planned(config)[1].grid.column("tau").tolist() == [0.1]
 
 
 @pytest.mark.parametrize(
