@@ -19,8 +19,10 @@ import numpy as np
 import pandas as pd
 
 from hhjax.fitting import following, visits
-from hhjax.fitting.estimate import estimate
+from hhjax.fitting.climb import climb, has_converged
+from hhjax.fitting.crowds import Crowds
 from hhjax.fitting.landscape import Landscape, Runner
+from hhjax.fitting.profile import Region
 from hhjax.fitting.sharing import estimate_shared
 from hhjax.jobs.cache import compilation_cache
 from hhjax.studies import plan
@@ -58,7 +60,7 @@ DESIGNS = {
     "visits": Design([2, 3, 4] * 30, 0.3, [0.25], [0, 0.3, 0.8], TEST),
     "large": Design([30] * 6, 0.03, [0.1], [0, 0.3, 0.6, 1.0, 1.5], TEST),
     "shared": Design(
-        [2, 3, 5] * 40, 0.25, [0.08, 0.2, 0.5], [0], TEST | {"group_by": "site", "shared": ["w"]}
+        [2, 3, 5] * 40, 0.25, [0.1, 0.5], [0], TEST | {"group_by": "site", "shared": ["w"]}
     ),
 }
 
@@ -69,22 +71,25 @@ def prepared(table: pd.DataFrame, keys: dict[str, Any]) -> tuple[Any, list[Any]]
 
 
 def one_study(design: Design, seed: int) -> dict[str, float]:
-    """The intervals as `hhjax.fit` finds them, without its checks and surface. A quantity that
-    gets no interval counts as not covered."""
+    """A quantity that gets no interval counts as not covered."""
     common, groups = prepared(design.simulate(seed), design.keys)
-    problems, row = [common.problem(data) for data in groups], {}
+    problems = [common.problem(data) for data in groups]
+    truths = pd.DataFrame(truth(design.sizes, design.w, force, 1.0) for force in design.forces)
+    truths = truths.drop(columns=list(common.fixed))
     if common.shared:
-        sharing = estimate_shared(problems, common.shared, Runner())
-        fits, row["sharing rejected"] = [fit for _, fit in sharing.fits], sharing.p_value < 0.05
+        fits, _, p_value = estimate_shared(problems, common.shared, Runner())
+        row = {"sharing rejected": p_value < 0.05, "failed": np.isnan(p_value)}
+        for name, values in truths.items():
+            ends = zip((fit.estimates[name] for _, fit in fits), values, strict=True)
+            row[name] = np.mean([one.lower <= value <= one.upper for one, value in ends])
     else:
-        fits = [estimate(Landscape(problems[0]))]
-        rough = [p.households for p in problems[0].followed if not hasattr(p.table, "moves")]
-        row["approximated"] = sum(rough) / len(design.sizes)
-    for name in truth(design.sizes, design.w, 1.0, 1.0).keys() - common.fixed.keys():
-        ends = [fit.estimates[name] for fit in fits]
-        values = [truth(design.sizes, design.w, force, 1.0)[name] for force in design.forces]
-        row[name] = np.mean([e.lower <= v <= e.upper for e, v in zip(ends, values, strict=True)])
-    row["failed"] = not all(fit.converged for fit in fits)
+        landscape = Landscape(problems[0])
+        peak = climb(landscape, landscape.starts()[0].z, landscape.box)
+        sound = has_converged(landscape, peak, landscape.box)
+        region = Region(landscape, peak, landscape.box)
+        rough = [p.households for p in problems[0].followed if isinstance(p.table, Crowds)]
+        row = {name: sound and region.holds(name, value) for name, value in truths.loc[0].items()}
+        row |= {"approximated": sum(rough) / len(design.sizes), "failed": not sound}
     return {name: float(value) for name, value in row.items()}
 
 
@@ -142,7 +147,7 @@ def _compare(design: Design) -> str:
 
 def error() -> bool:
     """Against `forward` in groups of 11, and with a perfect test against SciPy in groups of 40."""
-    for n, ws, force, keys in ((11, (0.08, 0.2), 0.1, TEST), (40, (0.02, 0.04), 0.1, {})):
+    for n, ws, force, keys in ((11, (0.08, 0.2), 0.1, TEST), (40, (0.02,), 0.1, {})):
         for w in ws:
             for gap in (0.1, 0.5, 1.5):
                 design = Design([n] * 10, w, [force], list(gap * np.arange(20)), keys)

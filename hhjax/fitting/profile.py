@@ -68,6 +68,15 @@ class Region:
         ends = {key: self._end(goal) for key, goal in goals.items()}
         return {name: (ends[name, -1], ends[name, 1]) for name in names}
 
+    def holds(self, name: str, value: float) -> bool:
+        """Whether the quantity's interval holds the value. Most often its ends need no search."""
+        goal = self._goal(name, 1 if value > self.peak.quantity(name) else -1)
+        self._walk_to_edge(goal)
+        if goal.sign * (self._best(goal).quantity(name) - value) >= 0:
+            return True
+        low, high = self.intervals([name])[name]
+        return low.value <= value <= high.value
+
     def points(self) -> list[Point]:
         """Those met so far."""
         high = (
