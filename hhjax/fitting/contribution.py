@@ -14,6 +14,7 @@ import numpy as np
 
 from hhjax.fitting.climb import climb, polish
 from hhjax.fitting.landscape import Box, Landscape, Point
+from hhjax.fitting.likelihood import Steady
 
 # For each number of shared parameters: the nodes along an axis, and the polynomial's degree.
 DESIGNS = {1: (9, 12), 2: (7, 10), 3: (5, 7)}
@@ -70,7 +71,8 @@ class Contribution:
         if (known := self._known.get(shared.tobytes())) and known[0] <= tolerance:
             return known[1]
         start = self.landscape.at(box.clip(self._predict(shared)))
-        if not (np.isfinite(start.height) and start.quantity("f") > 0):
+        is_steady = isinstance(self.landscape.problem.likelihood, Steady)
+        if not np.isfinite(start.height) or (is_steady and start.quantity("f") == 0):
             start = max(start, self.landscape.starts(box)[0], key=lambda point: point.height)
         if self._information is None:
             point = climb(self.landscape, start.z, box, tolerance)

@@ -12,6 +12,7 @@ from hhjax.fitting.profile import Region
 ROWS, COLUMNS = 13, 11
 _SIGMAS = np.linspace(-4, 4, COLUMNS)
 _RATES = [QUANTITIES.index(name) for name in ("w", "b", "gamma")]
+_DEPTH = 5.0  # that a row should reach, for the 99% joint region to close
 _SMOOTH = 1.5  # the furthest that a coordinate may move between points that are interpolated
 
 
@@ -67,6 +68,9 @@ def _across(region: Region, centre: Point, information: np.ndarray) -> list[tupl
         return [(*centre.quantities[_RATES], value(centre))] * COLUMNS
     is_costly = bool(landscape.problem.followed)
     step = _step(region, centre, information if is_costly else landscape.information(centre))
+    if is_costly:  # the curvature was the peak's, and here the ridge may be wider
+        ends = [landscape.at(centre.z + sigmas * step).height for sigmas in _SIGMAS[[0, -1]]]
+        step *= 1.4 if max(ends) > region.peak.height - _DEPTH else 1
     row = [landscape.box.clip(centre.z + sigmas * step) for sigmas in _SIGMAS]
     if is_costly and np.allclose(row[-1] - row[0], 8 * step):
         # Values and slopes at a few points give the rest.

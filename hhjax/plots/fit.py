@@ -148,6 +148,7 @@ def _contours(axes: Axes, fit: xr.Dataset, w: np.ndarray, b: np.ndarray, drop: n
         for share, (_, dash) in _REGIONS.items()
     ]
     axes.set(xlabel=r"$w / \gamma$, within households", ylabel=r"$b / \gamma$, between households")
+    axes.xaxis.set_major_locator(MaxNLocator(6))
     axes.legend(handles=handles, fontsize="small")
 
 

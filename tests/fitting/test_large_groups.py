@@ -35,11 +35,14 @@ def approximate(homes, accuracy, w, force, gamma):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("w", "error"), [(0.0, 1e-8), (0.006, 0.2)])
-def test_the_approximation_is_exact_for_independent_people_and_close_for_others(w, error):
+@pytest.mark.parametrize(("w", "error_per_result"), [(0.0, 1e-11), (0.006, 1e-3)])
+def test_the_approximation_is_exact_for_independent_people_and_close_for_others(
+    w, error_per_result
+):
     table = study([26, 26], w, 0.05, 0.2, TIMES, seed=1)
     found = approximate(households(table, 26), Accuracy(), w, 0.05, 0.2)[0]
-    assert found == pytest.approx(perfect_log_likelihood(table, w, 0.05, 0.2), abs=error)
+    exact = perfect_log_likelihood(table, w, 0.05, 0.2)
+    assert found == pytest.approx(exact, abs=error_per_result * len(table))
 
 
 @pytest.mark.slow

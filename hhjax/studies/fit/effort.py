@@ -8,6 +8,7 @@ from hhjax.fitting.following import PLANNING_SECONDS, approximate_seconds
 from hhjax.fitting.landscape import Problem
 from hhjax.workspace import Workspace
 
+_COMPILING_SECONDS = 6.0
 _UNSEEN_SECONDS = 0.5
 
 
@@ -49,7 +50,7 @@ def guessed_seconds(data: Data, free: int, shared: int) -> float:
     homes = [h for h in data.households if len(h.times) > 1] if isinstance(data, People) else []
     each = 5e-4 + sum(approximate_seconds(home.size, len(home.times)) for home in homes)
     planning = PLANNING_SECONDS * sum(len(home.times) for home in homes)
-    return 0.5 + planning + each * _evaluations(free, shared, bool(homes))
+    return _COMPILING_SECONDS + planning + each * _evaluations(free, shared, bool(homes))
 
 
 def search_seconds(problems: Sequence[Problem], shared: int) -> float:
