@@ -143,7 +143,8 @@ def added(groups: Sequence[Contribution]) -> Callable[[np.ndarray], np.ndarray]:
     """The sum of the groups' `at`, with their polynomials in place of it where they hold."""
     series = [group.polynomial for group in groups if group.polynomial]
     rest = [group for group in groups if not group.polynomial]
-    total = series[0]._replace(coefficients=sum(s.coefficients for s in series)) if series else None
+    coefficients = np.sum([one.coefficients for one in series], axis=0)
+    total = series[0]._replace(coefficients=coefficients) if series else None
 
     def at(shared: np.ndarray) -> np.ndarray:
         if total and total.holds(shared):
