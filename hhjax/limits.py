@@ -29,3 +29,4 @@ TREATMENTS = 20_000  # in one plan
 CHANGES = 2_000_000  # in all the plans of a sweep
 UNITS = 1_000_000
 SEARCH_SECONDS = 1e8  # estimated, on one core, for one threshold
+LIFETIME_SECONDS = 1e6  # the same, for one lifetime

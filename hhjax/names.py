@@ -7,6 +7,7 @@ STUDIES = {
     "finite_size": "FiniteSize",
     "range": "Range",
     "critical": "Critical",
+    "lifetime": "Lifetime",
     "fit": "Fit",
 }
 

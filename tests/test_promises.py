@@ -49,6 +49,7 @@ FLAGS = {
     "merge": "--force",
     "schema": "",
 }
+FORMAT_1_STUDIES = "ensemble", "scf", "finite_size", "range", "critical", "fit"
 KEYS = {
     "model": "n w b gamma exponent sizes members importation from group",
     "ring": "m L",
@@ -58,6 +59,7 @@ KEYS = {
     "simulation": "method tau replicas t_max sample_every times burn_in seed "
     "quasi_stationary record",
     "critical": "precision exponents",
+    "lifetime": "precision",
     "fit": "data columns fixed free group_by sensitivity specificity size date_order "
     "shared codes visits skip_incomplete sheet encoding",
     "cluster": "jobs partition account time cpus gpus memory setup options",
@@ -87,11 +89,11 @@ def test_commands_and_flags():
 def test_config_keys():
     dotted = {f"{section}.{key}" for section, keys in KEYS.items() for key in keys.split()}
     assert set(config_keys()) == {"study", "cases", "interventions", *dotted}
-    assert set(STUDIES) == {"ensemble", "scf", "finite_size", "range", "critical", "fit"}
+    assert set(STUDIES) == {*FORMAT_1_STUDIES, "lifetime"}
     assert set(METHODS) == {"exact", "tau_leap", "sequential"}
 
 
-@pytest.mark.parametrize("study", STUDIES)
+@pytest.mark.parametrize("study", FORMAT_1_STUDIES)
 def test_a_format_1_archive_opens(cli, study):
     path = ROOT / "tests" / "archives" / "format1" / f"{study}.nc"
     archive = xr.load_dataset(path)

@@ -10,6 +10,7 @@ from hhjax import limits
 from hhjax.config.cluster_section import ClusterSection
 from hhjax.config.fit_section import FitSection
 from hhjax.config.intervention_section import Intervention, Interventions, Scale
+from hhjax.config.lifetime_section import LifetimeSection
 from hhjax.config.values import (
     Number,
     Reader,
@@ -222,6 +223,7 @@ class Config(Section):
     simulation: SimulationSection = SimulationSection()
     cases: dict[str, Case] = _key("Named sets of values that move together.", {})
     critical: CriticalSection = CriticalSection()
+    lifetime: LifetimeSection = LifetimeSection()
     fit: FitSection = FitSection()
     cluster: ClusterSection = ClusterSection()
 

@@ -3,7 +3,7 @@
 import math
 import queue
 from collections import defaultdict, deque
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -18,6 +18,7 @@ from hhjax.ensemble.task import Protocol, Task
 from hhjax.errors import RunError
 from hhjax.kernels import compiled
 from hhjax.machine import allowed_cores, available_memory
+from hhjax.model.point import Point
 from hhjax.workspace import Stopped, Workspace
 
 _GPU_LANES = 2**18  # a few times the threads that the largest cards hold at once
@@ -93,9 +94,8 @@ def _shares(tasks: Sequence[Task], protocol: Protocol, workers: int, kernel: str
     return shares
 
 
-def _one_kernel(tasks: Sequence[Task], devices: Sequence[Any]) -> str:
+def one_kernel(points: Collection[Point], devices: Sequence[Any]) -> str:
     """It is loaded and checked on every device before any starts."""
-    points = {id(task.point): task.point for task in tasks}.values()
     names = [kernel_name(points, device, quietly=True) for device in dict.fromkeys(devices)]
     if len(set(names)) > 1:
         raise RunError(
@@ -108,7 +108,8 @@ def _one_kernel(tasks: Sequence[Task], devices: Sequence[Any]) -> str:
 def run_tasks(tasks: Sequence[Task], protocol: Protocol, workspace: Workspace) -> None:
     """Save each task's arrays in the workspace, or raise `Stopped` if it asks to stop."""
     devices = worker_devices(workspace.workers)
-    kernel, checkpoints = _one_kernel(tasks, devices), Checkpoints(workspace)
+    points = {id(task.point): task.point for task in tasks}.values()
+    kernel, checkpoints = one_kernel(points, devices), Checkpoints(workspace)
     shares = _shares(tasks, protocol, len(devices), kernel)
     # No more batches at once than memory holds, even if each has one lane.
     widest = max((share.shape.lane_bytes for share in shares), default=1)

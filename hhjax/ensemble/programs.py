@@ -28,7 +28,7 @@ def _slot(*key: Any) -> _Slot:
     return _Slot()
 
 
-def _options(shape: Shape, platform: str) -> dict[str, Any]:
+def compiler_options(shape: Shape, platform: str) -> dict[str, Any]:
     if platform != "cpu":
         return {}
     # XLA leaves half of an AVX-512 register unused unless told. Other CPUs ignore this.
@@ -64,6 +64,6 @@ def compiled(shape: Shape, device: Any, arguments: tuple[Any, ...]) -> Program:
     with slot.lock:
         if slot.program is None:
             slot.program = (
-                program(shape).lower(*arguments).compile(_options(shape, device.platform))
+                program(shape).lower(*arguments).compile(compiler_options(shape, device.platform))
             )
         return slot.program

@@ -1,0 +1,1 @@
+"""The quasi-stationary lifetime, however long, from a weighted ensemble of censuses."""

@@ -1,0 +1,171 @@
+"""Run repeats in ever longer stages, until the rate of extinction is steady and precise enough.
+
+The estimate comes from the later half of the time so far. It counts as steady if the quarter before
+agrees with it, and is precise enough for that to mean something.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hhjax.engines import engine_for
+from hhjax.ensemble.lifetime import scales
+from hhjax.ensemble.lifetime.repeat import Repeat, Stage
+from hhjax.ensemble.lifetime.scales import FEWEST_WALKERS, REPEATS, Scales
+from hhjax.ensemble.lifetime.window import Window
+from hhjax.model.point import Point
+from hhjax.workspace import Arrays
+
+FEW_REPEATS = 5  # effective ones, below which their scatter says nothing
+_FEWEST_STAGES = 5  # the start, and two windows
+_GROWTH = math.sqrt(2) - 1  # so two stages double the time
+_FEWEST_STEPS = 4
+_NOISY = 0.25  # an error at which a repeat's scatter is as large as its mean
+_WALKER_BYTES = 2**25  # in one repeat, past which noise no longer adds walkers
+_SEEDED = 100  # households
+
+
+class Estimate(NamedTuple):
+    log_lifetime: float
+    se: float
+    effective_repeats: float
+    is_steady: bool
+
+
+def walker_bytes(point: Point) -> tuple[int, int]:
+    """What one walker keeps, and what its resampling takes besides."""
+    rows, kind = engine_for(point).census_shape
+    kept = rows * np.dtype(kind).itemsize + 8
+    return kept, 4 * kept + 12 * rows + 256
+
+
+def most_walkers(point: Point) -> int:
+    fitting = _WALKER_BYTES // (walker_bytes(point)[0] + 128)
+    return max(fitting // FEWEST_WALKERS * FEWEST_WALKERS, scales.expected(point).walkers)
+
+
+def _first_census(point: Point, sizes: np.ndarray) -> np.ndarray:
+    """Everyone is infected, which leaves out no place where the infection could last."""
+    engine = engine_for(point)
+    if engine.has_positions:
+        return sizes.astype(engine.census_shape[1])
+    # Below the threshold of random mixing there is no such place, and a billion cases are slow.
+    seeded = point.m if scales.expected(point).infected else min(point.m, _SEEDED)
+    return np.array([point.m - seeded, *[0] * (point.n - 1), seeded], engine.census_shape[1])
+
+
+class Search:
+    """`sizes` has the people in each unit, or one size for a population without positions."""
+
+    def __init__(self, point: Point, sizes: np.ndarray, precision: float) -> None:
+        self.point, self.sizes, self.precision = point, sizes, precision
+        first, expected = _first_census(point, sizes)[None], scales.expected(point)
+        self.repeats = [Repeat(first, np.zeros(1)) for _ in range(REPEATS)]
+        self.levels = np.full(len(sizes), expected.infected / point.households.people)
+        self.log_deaths = self.log_exposure = np.zeros((0, REPEATS))
+        self.elapsed = 0.0
+        duration = min(4 / np.min(point.gamma), 32 * expected.span)
+        self.stage = self._stage(expected.walkers, expected.span, duration, 0.0)
+
+    @staticmethod
+    def _stage(walkers: int, span: float, duration: float, decay: float) -> Stage:
+        steps = max(math.ceil(duration / span), _FEWEST_STEPS)
+        return Stage(walkers, duration / steps, steps, decay)
+
+    @property
+    def number(self) -> int:
+        return len(self.log_deaths)
+
+    def _window(self, back: int, stages: int = 2) -> Window:
+        """The first stage, which holds the start, is in none."""
+        end = max(self.number - back, 0)
+        rows = slice(max(end - stages, 1), end)
+        return Window.of(self.log_deaths[rows], self.log_exposure[rows])
+
+    @property
+    def estimate(self) -> Estimate:
+        now, before = self._window(0), self._window(2)
+        is_steady = self.number >= _FEWEST_STAGES and now.agrees_with(before, 3)
+        return Estimate(-now.log_rate, now.se, now.effective, is_steady)
+
+    @property
+    def is_done(self) -> bool:
+        now, before = self._window(0), self._window(2)
+        is_precise = now.se <= self.precision and before.se <= 2 * self.precision
+        is_shared = now.effective >= FEW_REPEATS
+        return (
+            self.number >= _FEWEST_STAGES
+            and is_precise
+            and is_shared
+            and now.agrees_with(before, 2)
+        )
+
+    @property
+    def scales(self) -> Scales:
+        point, rate = self.point, self._window(0).log_rate
+        people = self.sizes * (point.m if len(self.sizes) == 1 else 1)
+        cases = people * self.levels + 1e-300
+        recovery = float(np.average(np.resize(point.gamma, len(cases)), weights=cases))
+        # Until the start is forgotten, extinction is far rarer than it will be.
+        most = 1.3 * scales.barrier_of(people, self.levels) + 2
+        if point.L is not None and not point.households.members:  # where the SCF's is the highest
+            most = min(most, 1.05 * scales.expected(point).barrier + 4)
+        return Scales(float(cases.sum()), recovery, min(math.log(recovery) - rate, most))
+
+    @property
+    def step_seconds(self) -> float:
+        return self.stage.walkers * self.scales.step_seconds(self.point, self.stage.span)
+
+    def _measure_levels(self) -> None:
+        top = max(repeat.log_weights.max() for repeat in self.repeats)
+        weights = [np.exp(repeat.log_weights - top) for repeat in self.repeats]
+        sums = (
+            np.einsum("i,ij", w, r.censuses) for w, r in zip(weights, self.repeats, strict=True)
+        )
+        mean = sum(sums, np.zeros(1)) / sum(each.sum() for each in weights)
+        if len(self.sizes) == 1:
+            mean = np.sum(mean * np.arange(len(mean))) / self.point.m
+        self.levels = mean / self.sizes
+
+    def close_stage(self) -> None:
+        """Tally the stage that every repeat has finished, and choose the next."""
+        stage, repeats = self.stage, self.repeats
+        deaths, exposure = np.array([(r.log_deaths, r.log_exposure) for r in repeats]).T
+        # A stage counts in proportion to its work.
+        work = math.log(stage.walkers * stage.span * stage.steps)
+        scale = work - np.logaddexp.reduce(exposure)
+        self.log_deaths = np.vstack([self.log_deaths, deaths + scale])
+        self.log_exposure = np.vstack([self.log_exposure, exposure + scale])
+        self.elapsed += stage.span * stage.steps
+        self._measure_levels()
+        self.repeats = [Repeat(r.censuses, r.log_weights) for r in repeats]
+
+        now, before, found = self._window(0), self._window(2), self.scales
+        decay = math.exp(Window.of(deaths[None], exposure[None]).log_rate)
+        # Where many die, the total weights of the repeats drift apart unless the walkers grow.
+        wanted = max(found.walkers, stage.walkers, 30 * decay * self.elapsed)
+        if now.se > _NOISY and before.effective and now.log_rate < before.log_rate + 1:
+            wanted = max(wanted, 1.5 * stage.walkers)
+        walkers = min(math.ceil(wanted / FEWEST_WALKERS) * FEWEST_WALKERS, most_walkers(self.point))
+        span = min(found.span, 0.5 / decay) if decay else found.span
+        self.stage = self._stage(walkers, span, _GROWTH * self.elapsed, decay)
+
+    def saved(self) -> Arrays:
+        arrays = {name: np.asarray(getattr(self, name)) for name in _SAVED}
+        for index, repeat in enumerate(self.repeats):
+            arrays |= {f"{name}{index}": np.asarray(value) for name, value in vars(repeat).items()}
+        return arrays
+
+    def restore(self, arrays: Arrays) -> None:
+        vars(self).update({name: arrays[name][()] for name in _SAVED})
+        walkers, span, steps, decay = arrays["stage"].tolist()
+        self.stage = Stage(int(walkers), span, int(steps), decay)
+        self.repeats = [
+            Repeat(*(arrays[f"{field.name}{index}"][()] for field in dataclasses.fields(Repeat)))
+            for index in range(REPEATS)
+        ]
+
+
+_SAVED = "levels", "log_deaths", "log_exposure", "elapsed", "stage"
