@@ -47,7 +47,7 @@ def by_group(panel: Axes, point: xr.Dataset) -> None:
 def picture(panel: Axes, dataset: xr.Dataset) -> None:
     """The replica that lives longest: a plane at one time, and any other layout through time."""
     point = thinned(liveliest_point(dataset))
-    lives = point.extinction_time.fillna(np.inf).values if "extinction_time" in point else [0]
+    lives = point.extinction_time.fillna(np.inf).values if "extinction_time" in point else [np.inf]
     one, m = point.isel(replica=int(np.argmax(lives))), int(point.m)
     name = dataset.attrs.get("layout", "ring")
     if dataset.attrs.get("layout_dimensions") == 2:

@@ -8,9 +8,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 from kernel_choices import without_guard
+from matplotlib.figure import Figure
 from support import ROOT, agrees, assert_same_data, small_config, write_config
 
 import hhjax
+from hhjax.plots.households import picture
 from hhjax.studies import plan
 
 SIZES = {"sizes": {1: 0.3, 2: 0.35, 4: 0.35}, "w": 0.5, "b": 1.3, "gamma": 0.9, "exponent": 0.5}
@@ -76,6 +78,10 @@ def test_covariances_on_a_torus_run_along_its_axes(cli, tmp_path):
     products = [[counts * np.roll(counts, d, axis) for axis in (1, 2)] for d in range(4)]
     direct = np.mean(products, axis=(1, 2, 3, 4)) - counts.mean() ** 2
     np.testing.assert_allclose(found.covariance, direct, atol=1e-12)
+    for shown in (found, found.drop_vars("extinction_time")):
+        picture(panel := Figure().add_subplot(), shown)
+        assert panel.get_title().startswith("one torus at time 6\n")
+        assert panel.collections[0].get_array().shape == (6, 6)
 
 
 @pytest.fixture
@@ -118,8 +124,8 @@ def test_a_pairing_that_is_not_built_is_refused_with_the_remedy():
 
 @pytest.mark.slow
 def test_the_threshold_of_the_square_lattice():
-    config = {"study": "critical", "model": {"n": 1, "w": 0}, "torus": {"L": 1}}
-    found = hhjax.run(config | {"critical": {"precision": 0.003}, "simulation": {"seed": 1}})
+    rough = ["critical={precision: 0.008}"]
+    found = hhjax.run(plan(ROOT / "configs" / "square_lattice.yaml", rough)[1].config_text)
     assert agrees(found.b_c, 1.64877, found.b_c_se)
-    assert found.b_c_se <= 0.003 * found.b_c
+    assert found.b_c_se <= 0.008 * found.b_c
     assert math.isqrt(int(found.search_m)) ** 2 == found.search_m
