@@ -136,7 +136,7 @@ class PlacedLeap(LeapEngine):
             def of_size(first: Array) -> Array:
                 return jnp.where(firsts == first, counts, 0).sum(0, dtype=np.int32)
 
-            wanted = self.states.firsts.astype(firsts.dtype)
+            wanted = jnp.asarray(self.states.firsts, firsts.dtype)
             return jax.vmap(of_size)(wanted) if fuses else lax.map(of_size, wanted)
 
         return by_platform(totals, *population)

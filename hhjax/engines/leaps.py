@@ -66,6 +66,7 @@ def _recovery_weights(point: Point, steps: tuple[Step, ...]) -> Table:
 
     The mean is exact if infections come at a constant rate through the step, however long it is.
     """
+    assert point.tau is not None
     decay = np.array([point.tau * step.ticks * point.gamma * step.factors.gamma for step in steps])
     after = np.divide(decay, -np.expm1(-decay), out=np.ones_like(decay), where=decay > 0) - 1
     return {"before": _RECOVERY * (decay - after), "after": _RECOVERY * after}
