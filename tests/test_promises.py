@@ -43,7 +43,8 @@ FLAGS = {
     "plot": "-o --output --force",
     "scf": "-n -w -b --gamma",
     "fit": "-o --output --gamma --sensitivity --specificity --column --fixed --free --group-by "
-    "--size --date-order --force --shared --code --visit --skip-incomplete --sheet --encoding",
+    "--size --date-order --force --shared --code --visit --skip-incomplete --sheet --encoding "
+    "--range --layout --seed",
     "submit": "-o --output --set --wait --dry-run --force",
     "status": "",
     "merge": "--force",
@@ -61,7 +62,7 @@ KEYS = {
     "critical": "precision exponents",
     "lifetime": "precision",
     "fit": "data columns fixed free group_by sensitivity specificity size date_order "
-    "shared codes visits skip_incomplete sheet encoding",
+    "shared codes visits skip_incomplete sheet encoding L layout seed",
     "cluster": "jobs partition account time cpus gpus memory setup options",
 }
 

@@ -85,10 +85,17 @@ def fit(
     ] = False,
     sheet: Annotated[str | None, _option("NAME", "A sheet, or a table in an R file.")] = None,
     encoding: Annotated[str | None, _option("NAME", "The file's encoding, such as gbk.")] = None,
+    reach: Annotated[
+        list[str] | None,
+        typer.Option("--range", metavar="L", help="Fit at this range, or at each of 1,3,10."),
+    ] = None,
+    layout: Annotated[str | None, _option("ring|torus", "With --range; ring by default.")] = None,
+    seed: Annotated[str | None, _option("INTEGER", "With --range; 0 by default.")] = None,
     force: Force = False,
 ) -> None:
     """Fit the rates to a survey, to people's test results, or to prevalence over time."""
     held = [*([] if gamma is None else [f"gamma={gamma}"]), *(fixed or ())]
+    ranges = [part for listed in reach or () for part in listed.strip("[] ").split(",")]
     section = {
         "data": str(data),
         "columns": _columns(column or ()),
@@ -105,6 +112,9 @@ def fit(
         "specificity": specificity,
         "size": size,
         "date_order": date_order,
+        "L": ranges[0] if len(ranges) == 1 else ranges or None,
+        "layout": layout,
+        "seed": seed,
     }
     from hhjax.studies import plan
 

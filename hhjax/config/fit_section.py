@@ -96,6 +96,45 @@ class FitSection(BaseModel):
     date_order: Literal["day_first", "month_first"] | None = Field(
         None, description="How to read a date such as 11/04/2018."
     )
+    L: int | list[int] | None = Field(
+        None, description="Fit at this range of contacts, or at each of a list, by simulation."
+    )
+    layout: Literal["ring", "torus"] | None = Field(
+        None, description="With L: how households are arranged; ring by default."
+    )
+    seed: int | None = Field(
+        None, ge=0, lt=2**64, description="With L: seeds the simulations; 0 by default."
+    )
+
+    @property
+    def ranges(self) -> list[int]:
+        return self.L if isinstance(self.L, list) else [self.L] if self.L else []
+
+    @field_validator("L", mode="before")
+    @classmethod
+    def _ranges_are_whole(cls, given: Any) -> Any:
+        given = given.tolist() if hasattr(given, "tolist") else given
+        if given is None:
+            return None
+        is_list = isinstance(given, list | tuple | range)
+        if is_list and not 1 <= len(given) <= limits.FIT_RANGES:
+            raise ValueError(f"give 1 to {limits.FIT_RANGES} ranges")
+        texts = [text.strip() for text in _texts(list(given) if is_list else given)]
+        for text in texts:
+            if text.casefold() == "all":
+                raise ValueError("leave out 'all': every fit shows random mixing beside its ranges")
+            if not re.fullmatch("[1-9][0-9]{0,17}", text):
+                raise ValueError(f"a range is a whole number of 1 or more, not {text!r:.40}")
+        if len(set(texts)) < len(texts):
+            raise ValueError("a range is listed twice. Keep one")
+        return sorted(map(int, texts)) if is_list else int(texts[0])
+
+    @field_validator("layout", "seed")
+    @classmethod
+    def _only_with_a_range(cls, value: Any, info: Any) -> Any:
+        if value is not None and info.data.get("L", "refused already") is None:
+            raise ValueError("has no effect without a range. Give `--range L` (`L` in a config)")
+        return value
 
     @field_validator("columns", "fixed", "free", "shared", mode="before")
     @classmethod
@@ -110,7 +149,7 @@ class FitSection(BaseModel):
                 raise ValueError(f"'{name}' is unknown. {suggest(str(name), choices)}")
         return value
 
-    @field_validator("fixed", "sensitivity", "specificity", "size", mode="before")
+    @field_validator("fixed", "sensitivity", "specificity", "size", "seed", mode="before")
     @classmethod
     def _no_booleans(cls, value: Any) -> Any:
         values = value.values() if isinstance(value, dict) else [value]
@@ -177,7 +216,7 @@ class FitSection(BaseModel):
             ) from None
         return encoding
 
-    @field_validator("date_order", mode="before")
+    @field_validator("date_order", "layout", mode="before")
     @classmethod
     def _any_spelling(cls, value: Any) -> Any:
         return re.sub("[- ]", "_", value.strip().lower()) if isinstance(value, str) else value
@@ -206,6 +245,12 @@ class FitSection(BaseModel):
             raise ValueError(
                 "shared has no effect without groups. Name their column with `--group-by HEADER` "
                 "(`group_by` in a config)"
+            )
+        layout = self.layout or "ring"
+        if max(self.ranges, default=0) > limits.FIT_REACH[layout]:
+            raise ValueError(
+                f"L may be at most {limits.FIT_REACH[layout]:,} on a {layout}. For a longer "
+                "range leave L out, which assumes random mixing"
             )
         if self.sensitivity + self.specificity <= 1:
             raise ValueError(

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from hhjax.plots import fit_ranges
 from hhjax.plots.style import BLACK, BLUE, GREY, RED, SKY, literal, panels
 from hhjax.studies.fit.report import groups
 
@@ -25,6 +26,8 @@ _REGIONS: dict[str, tuple[float, Any]] = {
 
 def draw(dataset: xr.Dataset) -> Figure:
     """One row of panels for each group; for many groups, their estimates side by side."""
+    if "L" in dataset.dims:
+        return fit_ranges.draw(dataset)
     fits = list(groups(dataset))
     if len(fits) > _MOST_GROUPS:
         return _by_group(dataset)

@@ -14,6 +14,7 @@ _WITHHELD = {
     "unidentified": "the data do not determine it",
     "unbounded": "the data give only one end of its interval",
     "failed": "the fit did not converge",
+    "withheld": "it was withheld at that range",
 }
 
 
@@ -27,6 +28,9 @@ def fitted_model(
     """
     if dataset.attrs.get("study") != "fit":
         raise SettingError("model.from", "is not the archive of a fit. Make one with `hhjax fit`.")
+    if dataset.sizes.get("L", 1) > 1:
+        raise SettingError("model.from", "has fits at several ranges. Fit again with one `L`.")
+    dataset = dataset.isel(L=0, missing_dims="ignore")
     fit = _chosen(dataset, group)
     model = {} if {"n", "sizes", "members"} & set(given) else _households(fit, dataset)
     for name in ("w", "b", "gamma", "exponent"):

@@ -1,6 +1,7 @@
 """From the `fit:` section and its data to what is fitted and what is held."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -124,7 +125,12 @@ def _check_exponent(section: FitSection, sizes: set[int]) -> None:
         )
 
 
-def pure_log_likelihood(problem: Problem) -> Callable[[Mapping[str, Any]], Array]:
+def pure_log_likelihood(
+    problem: Problem, evaluate: Callable[[Rates], Array] | None = None
+) -> Callable[[Mapping[str, Any]], Array]:
+    """`evaluate` replaces the problem's own likelihood."""
+    value_at = evaluate or partial(_value, problem.likelihood)
+
     def log_likelihood(rates: Mapping[str, Any]) -> Array:
         """The log-likelihood at `{name: scalar}`, for the parameters that a fit would fit."""
         if not isinstance(rates, Mapping) or set(rates) != set(problem.free):
@@ -137,7 +143,7 @@ def pure_log_likelihood(problem: Problem) -> Callable[[Mapping[str, Any]], Array
         values = {"exponent": 0.0, "f0": 0.0, **problem.fixed, **rates}
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
             arrays = {name: jnp.asarray(value, dtype=float) for name, value in values.items()}
-            return _value(problem.likelihood, Rates(**arrays))
+            return value_at(Rates(**arrays))
 
     return log_likelihood
 

@@ -19,13 +19,17 @@ _MEANINGS = {
     "duration": "mean time infected, 1 / gamma",
     "outside_force": "rate of being infected from outside, b f",
 }
-_DOUBTS = {
+DOUBTS = {
     "no_infection": "The data do not show that anyone is infected: there are no positives, or no "
     "more than false ones would explain. So no rate is estimated.",
     "flat": "The data cannot tell w from b: the series is flat, which shows only its level f. "
     "That takes a rise or a fall, or counts by household.",
     "confounded": "The data cannot tell w from b: they suit w = 0 and a very large w alike. That "
     "takes households with two or more members tested. Or hold one rate with `fixed`.",
+    "unsettled": "The level is so low that the fit sits at the threshold of this range, where "
+    "simulations do not settle. So the rates are withheld. A longer range may settle.",
+    "out_of_reach": "The data allow rates too high to simulate: nearly everyone is infected, or w "
+    "has no upper end in reach. So the rates are withheld. Hold w with `fixed`, or fit without L.",
 }
 _STATUSES = {
     "unidentified": "The data do not determine {}: every value is within the interval.",
@@ -75,8 +79,8 @@ def _warnings(fit: xr.Dataset) -> Iterator[str]:
             "Check the fixed values and the unit of time, or fit "
             f"{'or share ' * ('shared' in fit.attrs)}fewer parameters."
         )
-    elif fit["doubt"].item() in _DOUBTS:
-        yield _DOUBTS[fit["doubt"].item()]
+    elif fit["doubt"].item() in DOUBTS:
+        yield DOUBTS[fit["doubt"].item()]
     else:
         yield from (text.format(having(key)) for key, text in _STATUSES.items() if having(key))
     if fit["deviance_p_value"] < _POOR_FIT:
@@ -91,8 +95,12 @@ def report(dataset: xr.Dataset) -> str:
     lines += _sharing(dataset)
     for name, fit in groups(dataset):
         lines += ["", f"Group '{name}'"] if name else []
-        lines += ["", *_estimates(fit), "", *_tests(fit), "", *_counts(fit), *_pairs(fit)]
+        lines += details(fit)
     return printable("\n".join(lines))
+
+
+def details(fit: xr.Dataset) -> list[str]:
+    return ["", *_estimates(fit), "", *_tests(fit), "", *_counts(fit), *_pairs(fit)]
 
 
 def _sharing(dataset: xr.Dataset) -> list[str]:
@@ -117,7 +125,7 @@ def _method(fit: xr.Dataset) -> list[str]:
     return ["Repeat visits: the likelihood is exact"] * bool(exact)
 
 
-def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
@@ -127,13 +135,13 @@ def _estimates(fit: xr.Dataset) -> list[str]:
     columns = (fit[name].values for name in ("parameter", "estimate", "lower", "upper", "status"))
     for name, value, lower, upper, status in zip(*columns, strict=True):
         interval = f"{lower:.4g} to {upper:.4g}"
-        if status in ("fixed", "unidentified", "failed"):
+        if status in ("fixed", "unidentified", "failed", "withheld"):
             interval = status
         elif status != "estimated" and lower < upper:
             interval += " (one-sided)"
         meaning = _MEANINGS[name] + " (shared)" * (name in fit.attrs.get("shared", "").split(", "))
         rows.append((name, "-" if np.isnan(value) else f"{value:.5g}", interval, meaning))
-    return _aligned(rows)
+    return aligned(rows)
 
 
 def _tests(fit: xr.Dataset) -> list[str]:
@@ -174,4 +182,4 @@ def _pairs(fit: xr.Dataset) -> list[str]:
 def _comparison(title: str, labels: Iterable, observed: Iterable, expected: Iterable) -> list[str]:
     rows = zip(labels, observed, expected, strict=True)
     body = [(str(label), f"{seen:.0f}", f"{mean:.1f}") for label, seen, mean in rows]
-    return _aligned([(title, "observed", "expected"), *body])
+    return aligned([(title, "observed", "expected"), *body])

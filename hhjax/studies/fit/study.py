@@ -27,10 +27,11 @@ from hhjax.studies.base import Load, Study, Unit
 from hhjax.studies.fit import effort, inputs, report
 from hhjax.studies.fit.dataset import group_arrays, join_groups
 from hhjax.studies.fit.problem import design, pure_log_likelihood
+from hhjax.studies.fit.ranged import report as range_report
 from hhjax.text import printable
 from hhjax.workspace import Arrays, Workspace
 
-_FITTING_KEYS = {"fixed", "free", "shared", "sensitivity", "specificity"}
+_FITTING_KEYS = {"fixed", "free", "shared", "sensitivity", "specificity", "L", "layout", "seed"}
 _TABLE = ["estimate", "estimate_se", "lower", "upper", "status", "log_likelihood"]
 
 
@@ -39,6 +40,13 @@ class Fit(Study):
 
     keys = frozenset({"fit"})
     reading_keys = frozenset(f"fit.{key}" for key in FitSection.model_fields.keys() - _FITTING_KEYS)
+
+    def __new__(cls, config: Config, *_: Any, **__: Any) -> "Fit":
+        if config.fit.L is None:
+            return super().__new__(cls)
+        from hhjax.studies.fit.ranged.study import RangeFit
+
+        return super().__new__(RangeFit)
 
     def __init__(
         self, config: Config, frame: pd.DataFrame | None = None, stored: Arrays | None = None
@@ -93,15 +101,17 @@ class Fit(Study):
             for key, array in load(unit).items():
                 index, _, variable = key.removeprefix("g").partition("_")
                 groups[names[int(index)]][variable] = array
-        dataset = join_groups(groups)
-        dataset.attrs = {
+        return self._described(join_groups(groups), report.warnings)
+
+    def _described(self, dataset: xr.Dataset, warn: Callable[[xr.Dataset], list[str]]) -> Result:
+        dataset.attrs |= {
             "data_kind": self.reading.kind,
             "data_summary": _summary(self.reading),
             "rate_unit": self._rate_unit(),
         }
         if self.design.shared:
             dataset.attrs["shared"] = ", ".join(self.design.shared)
-        dataset.attrs["warnings"] = "\n".join([*self.reading.warnings, *report.warnings(dataset)])
+        dataset.attrs["warnings"] = "\n".join([*self.reading.warnings, *warn(dataset)])
         if not dataset["converged"].all():
             dataset.attrs["failure"] = "the fit did not converge."
         return Result(dataset)
@@ -116,12 +126,12 @@ class Fit(Study):
 
     @classmethod
     def table(cls, dataset: xr.Dataset) -> pd.DataFrame:
-        dims = [dim for dim in ("group", "parameter") if dim in dataset.dims]
+        dims = [dim for dim in ("group", "L", "parameter") if dim in dataset.dims]
         return dataset[_TABLE].to_dataframe(dim_order=dims).reset_index()
 
     @classmethod
     def report(cls, dataset: xr.Dataset) -> str:
-        return report.report(dataset)
+        return (range_report if "L" in dataset.coords else report).report(dataset)
 
 
 def log_likelihood(
@@ -133,6 +143,10 @@ def log_likelihood(
     reading = tables.read(section, frame)
     for warning in reading.warnings:
         warnings.warn(warning, ResultWarning, stacklevel=3)
+    if section.L is not None:
+        from hhjax.studies.fit.ranged import study as ranged
+
+        return ranged.log_likelihood(section, reading, design(section, reading))
     return pure_log_likelihood(design(section, reading).problem(reading.groups[""]))
 
 
