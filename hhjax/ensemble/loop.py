@@ -1,5 +1,6 @@
 """The loop of the `jax` kernel, for every engine: start new replicas, advance, observe."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -94,13 +95,13 @@ def _intervene(shape: Shape, lanes: Lanes, rates: Rates, table: Table, due: Arra
     return Lanes(fresh, log._replace(epoch=epoch, balance=balance, censuses=censuses), own)
 
 
-def _intervene_rarely(shape: Shape, lanes: Lanes, rates: Rates, table: Table, due: Array) -> Lanes:
-    """The same, at the cost of one test if no lane is due. A `cond` would copy the lanes."""
-
-    def all_due(carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
-        return _intervene(shape, carry[0], rates, table, due), jnp.bool_(False)
-
-    return lax.while_loop(lambda carry: carry[1], all_due, (lanes, due.any()))[0]
+def _rarely(shape: Shape, due: Array, work: Callable[[Lanes], Lanes], lanes: Lanes) -> Lanes:
+    """Work that changes only the due lanes. If there are none, it costs a leap just one test."""
+    if not shape.engine.moves_by_steps:
+        return work(lanes)
+    # A loop of one turn or none, as a `cond` would copy the lanes.
+    done = jnp.bool_(False)
+    return lax.while_loop(lambda c: c[1], lambda c: (work(c[0]), done), (lanes, due.any()))[0]
 
 
 def _block(shape: Shape, lanes: Lanes, rates: Rates, table: Table, schedule: Schedule) -> Lanes:
@@ -114,14 +115,19 @@ def _block(shape: Shape, lanes: Lanes, rates: Rates, table: Table, schedule: Sch
     state = engine.advance(lanes.state, rates, table | lanes.own, jnp.where(running, until, -1))
     lanes = lanes._replace(state=state)
     if shape.history:
-        lanes = history.restart(shape, lanes, rates, table, running, schedule.burn_in * pace)
+        died, burn_in = running & (state.infected == 0), schedule.burn_in * pace
+        lanes = _rarely(
+            shape, died, lambda x: history.restart(shape, x, rates, table, running, burn_in), lanes
+        )
         lanes = history.store(shape, lanes, running, rates["first_span"])
     alive = running & engine.is_alive(lanes.state.infected)
     arrived = alive & (lanes.state.clock > stop)
     if engine.is_driven:
         changes = alive & (lanes.state.clock > rates["ends"]) & (rates["ends"] <= stop)
-        intervene = _intervene_rarely if engine.moves_by_steps else _intervene
-        lanes, arrived = intervene(shape, lanes, rates, table, changes), arrived & ~changes
+        lanes = _rarely(
+            shape, changes, lambda x: _intervene(shape, x, rates, table, changes), lanes
+        )
+        arrived &= ~changes
     return _observe(shape, lanes, table, arrived, schedule)
 
 
