@@ -34,7 +34,7 @@ def _lifetimes(panel: Axes, dataset: xr.Dataset, along: str) -> None:
         ends = np.array([0.9 * m.min(), 1.05 * m.max()])
         heights = height + action * (ends - at) / math.log(10)
         panel.plot(ends, heights, color=colour, **_SLOPE)
-    return legend(panel, {f"slope of the {_ACTION}": _SLOPE} if anchors else {})
+    return legend(panel, {"slope of the action": _SLOPE} if anchors else {})
 
 
 def _exponents(panel: Axes, dataset: xr.Dataset) -> None:
