@@ -16,7 +16,7 @@ set(paths portable)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64|amd64)$")
   add_compile_options(-march=x86-64 -mtune=generic)
   list(APPEND paths avx2 avx512)
-  set(avx2_flags -mavx2 -mbmi -mbmi2)
+  set(avx2_flags -mavx2 -mbmi -mbmi2 -mtune=haswell)
   set(avx512_flags ${avx2_flags} -mavx512f -mavx512vl -mavx512dq -mavx512bw -mprefer-vector-width=256)
 endif()
 

@@ -1,8 +1,8 @@
-"""Walker's alias tables for all rows of a sparse matrix at once, in whole 2^-32ths."""
+"""Walker's alias tables for all rows of a sparse matrix at once, in whole 2^-31ths."""
 
 import numpy as np
 
-_FULL = 2**32
+_FULL = 2**31
 
 
 def _columns(starts: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -17,7 +17,7 @@ def _columns(starts: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def alias_table(starts: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """For each entry: the share of its column that it keeps, its target, and the other target.
+    """For each entry: the threshold to keep its column, its target, the other target, and a 0.
 
     Short columns are topped up in order from tall ones, and a tall one that gives too much is
     topped up by the next. Each row balances, so running sums over the whole matrix pair them
@@ -27,12 +27,12 @@ def alias_table(starts: np.ndarray, targets: np.ndarray, weights: np.ndarray) ->
     short, tall = np.flatnonzero(filled < _FULL), np.flatnonzero(filled > _FULL)
     lack = _FULL - filled[short]
     lacking, spare = lack.cumsum(), (filled[tall] - _FULL).cumsum()
-    table = np.empty((len(targets), 3), np.int32)
+    table = np.zeros((len(targets), 4), np.int32)
     table[:, 1] = table[:, 2] = targets
     table[short, 2] = targets[tall[np.searchsorted(spare, lacking - lack, "right")]]
     overdrawn = lacking[np.searchsorted(lacking, spare)] - spare
     filled[tall] = _FULL - overdrawn
     topped = np.flatnonzero(overdrawn)
     table[tall[topped], 2] = targets[tall[topped + 1]]
-    table[:, 0] = np.minimum(filled, _FULL - 1).astype(np.uint32).view(np.int32)
+    table[:, 0] = filled - 1
     return table

@@ -37,6 +37,7 @@ class Survey(NamedTuple):
     sizes: np.ndarray  # of a sample of households, in a typical arrangement
     exposed: np.ndarray  # of the same
     most_exposed: float  # a bound on the sum over all of size times exposed, in any arrangement
+    widest: float  # a bound on any one household's
 
 
 def geometry(layout: Layout, sizes: np.ndarray | None) -> Table:
@@ -100,7 +101,8 @@ def surroundings(structure: Structure, table: Table, sizes: Any) -> Surroundings
     if structure.links is Stencil:
         links, is_even = len(table["stencil"]), len(structure.households.sizes) == 1
         bound = 0 if is_even else _largest_on_grid(xp, table["stencil"], sizes, structure.side)
-        return Surroundings(float(links) * (sizes if is_even else bound), 0, links, 0, bound)
+        homes = xp.arange(structure.m, dtype=np.int32)[None]
+        return Surroundings(float(links) * (sizes if is_even else bound), 0, links, homes, bound)
     starts, strengths = table["starts"][None], table["strengths"][None]
     bound = _largest_linked(xp, table, sizes) if structure.is_arranged else 0
     exposed = strengths * bound if structure.is_arranged else strengths
@@ -139,7 +141,11 @@ def survey(structure: Structure, layout: Layout) -> Survey:
     sizes = in_order(structure.households)[np.argsort(scrambled)] if fixed is None else fixed
     table = geometry(layout, fixed)
     exposed = surroundings(structure, table, sizes[None]).exposed[0].astype(np.float64)
-    most = _most_exposed(structure, table, layout.mean_link) if fixed is None else None
+    if fixed is None:
+        most = _most_exposed(structure, table, layout.mean_link)
+        widest = structure.n * float(np.max(table.get("strengths", layout.mean_link)))
+    else:
+        most, widest = math.fsum(sizes * exposed), float(exposed.max())
     count = min(m, _SAMPLE)
     sample = np.lexsort((sizes, exposed))[(2 * np.arange(count) + 1) * m // (2 * count)]
-    return Survey(sizes[sample], exposed[sample], most or math.fsum(sizes * exposed))
+    return Survey(sizes[sample], exposed[sample], most, widest)

@@ -22,7 +22,7 @@ from hhjax.model.links import Graph, Window
 from hhjax.model.point import Point
 from hhjax.model.programme import Factors
 
-_TOKEN = 2.0**32
+_MOST_HELD = 2**20  # by one unit; its cell has room for twice as many
 _TOKENS_A_PERSON = 8  # at most, in a typical arrangement
 
 
@@ -39,6 +39,7 @@ class _Kinds(NamedTuple):
 class _Budget(NamedTuple):
     pace: float  # a token's rate
     room: int  # for the tokens of any state
+    highest: np.ndarray  # for each kind, a bound on the total rate of one unit
 
 
 def _kinds(point: Point) -> _Kinds:
@@ -86,12 +87,16 @@ def _budget(structure: Structure, point: Point) -> _Budget:
         held = np.ceil(lone / pace)
         return math.fsum(pace * held + recovery * (held - 1))
 
-    least = max(typical / (_TOKENS_A_PERSON * structure.people), point.importation)
+    highest = worst + kinds.size * away * found.widest
+    sparing = max(typical / (_TOKENS_A_PERSON * structure.people), highest.max() / _MOST_HELD)
+    least = max(sparing, point.importation)
     deciles = np.sort(lone)[np.arange(1, 11) * (lone.size - 1) // 10]
     pace = min(np.unique(np.maximum(deciles * (1 + 1e-6), least)).tolist(), key=cost)
     # The slack covers the rounding of the rates, of which a unit adds up to n^2.
     most = (at_home + away.max() * found.most_exposed) / pace + 1.01 * structure.units
-    return _Budget(pace, 1 << math.ceil(1.001 * most + 2 * tokens.WRITTEN + 2).bit_length())
+    return _Budget(
+        pace, 1 << math.ceil(1.001 * most + 2 * tokens.WRITTEN + 2).bit_length(), highest
+    )
 
 
 @dataclass(frozen=True)
@@ -139,9 +144,11 @@ class ExactTokens(ExactEngine):
     def rarest_chance(self, point: Point) -> float:
         kinds = _kinds(point)
         away = kinds.away * point.layout.mean_link * point.households.mean_size
-        imports = point.importation * self.people / 2
-        rates = np.r_[kinds.recovery, kinds.pair, kinds.cross.ravel(), away.ravel(), imports]
-        return rates[rates > 0].min() / self.pace(point)
+        budget = _budget(self._structure, point)
+        rates = np.vstack([kinds.recovery, kinds.pair, kinds.cross, away])
+        imports = point.importation * self.people / (2 * budget.pace)
+        chances = np.append(rates / (4 * (budget.highest + 2 * budget.pace)), imports)
+        return chances[chances > 0].min()
 
     def seconds(self, point: Point) -> float:
         return 12e-9 * (1 + math.log10(1 + self.people / 1e4)) * self.attempts(point)
@@ -155,16 +162,15 @@ class ExactTokens(ExactEngine):
         return self.links is Window or self.is_open
 
     def table(self, point: Point) -> Table:
-        kinds, layout, scale = _kinds(point), point.layout, _TOKEN / self.pace(point)
-        each = np.stack([kinds.recovery, kinds.pair, kinds.cross.sum(0)], 1)
+        kinds, layout = _kinds(point), point.layout
+        each = np.stack([kinds.recovery, kinds.pair, kinds.cross.sum(0), kinds.away.sum(0)])
         sizes = fixed_sizes(self, layout)
-        own = geometry(layout, sizes) | {"away": kinds.away.sum(0) * scale}
+        own = geometry(layout, sizes) | {"kinds": each / self.pace(point)}
         if sizes is not None:
             own = self.arrange(own, sizes[None])
         if isinstance(layout.links, Graph):
             own["links"] = link_table(layout.links, layout)
-        whole = {"kinds": np.rint(each * scale).astype(np.int64), "choices": self._choices(kinds)}
-        return super().table(point) | whole | own
+        return super().table(point) | own | {"choices": self._choices(kinds)}
 
     def _choices(self, kinds: _Kinds) -> np.ndarray:
         """[channel][source][target type]: cumulative thresholds."""
@@ -178,10 +184,20 @@ class ExactTokens(ExactEngine):
         xp, sizes = np if isinstance(sizes, np.ndarray) else jnp, sizes.astype(np.int32)
         around, kind = surroundings(self, table, sizes), _kind_of(self, sizes)
         size = kind if self.types == 1 else np.array(self.households.members, np.int32)[kind]
-        away = xp.rint(table["away"][kind] * around.exposed[..., None]).astype(np.int64)
-        places = (xp.broadcast_to(column, sizes.shape)[..., None] for column in around[1:])
-        columns = xp.broadcast_arrays(away & 0xFFFFFFFF, away >> 32, *places, size, kind)
-        sites = xp.stack([column.astype(np.int32) for column in columns], -1)
+        recovery, pair, cross, away = (rates[kind] for rates in table["kinds"])
+        exposed, start, span, first, bound = (
+            xp.broadcast_to(x, sizes.shape)[..., None] for x in around
+        )
+        away = away * exposed
+        most_held = size * (recovery + cross + away + pair * xp.maximum(size / 4, 1))
+        scale = 31 - xp.frexp(1.001 * most_held + 2)[1]
+        recovery, pair, cross, away = (
+            xp.rint(rate * (1 << scale)).astype(np.int32) for rate in (recovery, pair, cross, away)
+        )
+        member = kind if self.types > 1 else 0
+        fixed = size, bound, scale, member, away, start, span, first
+        columns = tokens.Site(recovery + cross + away, pair, recovery, *fixed).columns()
+        sites = xp.stack([column.astype(np.int32) for column in xp.broadcast_arrays(*columns)], -1)
         found = {
             "sizes": size.reshape(len(sizes), -1).astype(np.uint16),
             "sites": sites.reshape(len(sizes), self.units, -1),
@@ -211,7 +227,7 @@ class ExactTokens(ExactEngine):
         return tokens.enrol(table, census, self.room)
 
     def take_census(self, population: tokens.Tokens) -> Array:
-        return population.counts.array.T
+        return tokens.take_census(population)
 
     def advance(self, state: State, rates: Rates, table: Table, until: Array) -> State:
         return tokens.advance(self, state, rates, table, until)

@@ -1,9 +1,11 @@
 """The one place that chooses a kernel."""
 
+import contextlib
+import contextvars
 import os
 import threading
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from hhjax.devices import own_settings
@@ -16,12 +18,25 @@ from hhjax.model.point import Point
 from hhjax.names import KERNELS
 
 _lock = threading.Lock()
+_insisted = contextvars.ContextVar("kernel", default="")
 _trusted: set[tuple[str, Any, str, Family]] = set()
 # A fault bars a kernel from a device for good, so that one run never uses two kernels.
 _faults: dict[tuple[str, Any], str] = {}
 
 
+@contextlib.contextmanager
+def insisting_on(name: str) -> Iterator[None]:
+    """As HHJAX_KERNEL does, for the runs that this thread starts."""
+    token = _insisted.set(name)
+    try:
+        yield
+    finally:
+        _insisted.reset(token)
+
+
 def asked_for() -> str | None:
+    if name := _insisted.get():
+        return name
     asked, names = os.environ.get("HHJAX_KERNEL", "").strip().lower(), [*KERNELS, "jax"]
     if asked and asked not in names:
         raise InputError(f"HHJAX_KERNEL: {asked!r:.60} is not a kernel. {suggest(asked, names)}")

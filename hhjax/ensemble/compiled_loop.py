@@ -50,7 +50,6 @@ def given_buffers(shape: Shape, rates: Rates, table: Table, schedule: Schedule) 
         part("sizes", engine.census_shape[1], by_lane=True),
         part("sites", by_lane=True),
         part("owners", by_lane=True),
-        part("kinds", np.int64),
         *map(part, ("choices", "offsets", "links")),
     )
 
@@ -70,7 +69,7 @@ def _unpacked(lanes: Lanes, changed: Changed) -> tuple[Lanes, Array]:
     """The lanes that these buffers hold, and the attempts that each has left."""
     found, (state, log, own) = buffers.columns(buffers.REPLICA, changed.replicas), lanes
 
-    def scalars(old: Any) -> dict[str, Array]:
+    def scalars(old: Any) -> dict[str, Any]:
         names = (name for name in old._fields if name in found and getattr(old, name).ndim == 1)
         return {name: found[name].astype(getattr(old, name).dtype) for name in names}
 
@@ -106,9 +105,7 @@ def run_blocks(
         steps.block_length(shape.engine),
     )
     state, log, own = admit(shape, lanes, orders, table, schedule, _place)
-    state = state._replace(
-        **{k: jnp.where(fresh, 0, getattr(state, k)) for k in ("events", "clock")}
-    )
+    state = state._replace(events=state.events * ~fresh, clock=jnp.where(fresh, 0, state.clock))
     lanes, given = Lanes(state, log, own), given_buffers(shape, rates, table | own, schedule)
 
     def call(lanes: Lanes, is_fresh: Array, left: Array) -> tuple[Lanes, Array]:

@@ -63,7 +63,7 @@ def batch_width(shape: Shape, replicas: int, platform: str, memory: float) -> in
     engine = shape.engine
     rows = (engine.people if engine.has_positions else 2 * engine.n) + 2
     if isinstance(engine, ExactEngine):
-        rows = max(rows, engine.storage["list"][0] + 1)
+        rows = max(rows, engine.storage["list"][0] + 1, 8 * engine.storage["held"][0])
     fastest = _fastest_width(shape, platform)
     most = max(min(int(memory // shape.lane_bytes), (2**31 - 1) // rows), 1)
     even = math.ceil(replicas / max(replicas // fastest, math.ceil(replicas / most)))

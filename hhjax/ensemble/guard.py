@@ -63,21 +63,13 @@ def _layouts(links: type) -> list[Layout]:
 def problem(family: Family) -> Point:
     """A small point of the family."""
     m, importation = _HOUSEHOLDS, 0.02 * family.is_driven
+    rates: tuple[Any, Any, Any] = 0.3, 1.4, 0.9
+    households = Households((1, 4), (20, m - 20)) if family.has_sizes else Households((3,), (m,))
     if family.has_types:
         rates = ((0.2, 0.4), (0.3, 0.1)), ((0.5, 0.2), (0.6, 0.9)), (1.1, 0.7)
         households = Households((3,), (m,), (2, 1))
-    else:
-        households = (
-            Households((1, 4), (20, m - 20)) if family.has_sizes else Households((3,), (m,))
-        )
     points = (
-        Point(
-            households,
-            layout,
-            *(rates if family.has_types else (0.3, 1.4, 0.9)),
-            importation,
-            exponent,
-        )
+        Point(households, layout, *rates, importation, exponent)
         for layout in _layouts(family.links)
         for exponent in (None, 0.5)
     )

@@ -19,7 +19,7 @@ _on_device = jax.jit(of_chosen)
 
 def _rows(arrays: dict[str, Any], chosen: np.ndarray) -> Arrays:
     """Only these rows leave a GPU. On a CPU, NumPy sees the arrays with no copy."""
-    if next(iter(arrays["sample"].devices())).platform == "cpu":
+    if (device := arrays["sample"].device) == "cpu" or device.platform == "cpu":
         return {name: np.asarray(array)[chosen] for name, array in arrays.items()}
     padded = np.resize(
         chosen, 4 ** -(-(len(chosen) - 1).bit_length() // 2)

@@ -144,9 +144,16 @@ def _log_types(shape: Shape) -> Log:
 def _stored(engine: Engine, width: int) -> State:
     assert isinstance(engine, ExactEngine)
     parts = engine.census_shape, engine.storage["list"], engine.storage["held"]
-    arrays = (LanesFirst(jnp.zeros((width, length), dtype)) for length, dtype in parts)
+    counts, listing, held = (LanesFirst(jnp.zeros((width, size), dtype)) for size, dtype in parts)
     small, whole, word = (jnp.zeros(width, dtype) for dtype in (np.int32, np.int64, np.uint64))
-    return State(Stored(*arrays, small), small, whole, whole, jnp.zeros(width), Stream(word, word))
+    return State(
+        Stored(counts, listing, held, small),
+        small,
+        whole,
+        whole,
+        jnp.zeros(width),
+        Stream(word, word),
+    )
 
 
 def empty_lanes(shape: Shape, width: int, rates: Rates, table: Table) -> Lanes:

@@ -17,19 +17,19 @@ enum Links : u8 { kWindow, kStencil, kGraph };
 // What all replicas of a batch have in common.
 struct Plan {
   i64 form, links;
-  i64 n, m, types, people;  // n is the largest household's size
+  i64 n, m, types, people;      // n is the largest household's size
   i64 side, reciprocal, shift;  // of a grid: x / side is (x * reciprocal) >> (32 + shift)
-  i64 is_open;  // to importation, so that nobody dies out
-  i64 is_driven;  // `rates` has a row for each epoch, and not for each replica
-  i64 first, middle, samples;  // the window of samples that is summed
+  i64 is_open;                  // to importation, so that nobody dies out
+  i64 is_driven;                // `rates` has a row for each epoch, and not for each replica
+  i64 first, middle, samples;   // the window of samples that is summed
   double burn_in;
 };
 
 // A process happens if 31 random bits are at most its threshold, so -1 is never.
 struct Rates {
   double pace, first_span;  // ticks in a unit of time, and until a history first fills
-  double slowness;  // a tick over the mean wait of one actor
-  double ends;  // the tick at which the next epoch starts, with this treatment
+  double slowness;          // a tick over the mean wait of one actor
+  double ends;              // the tick at which the next epoch starts, with this treatment
   i64 treat, by_household;
   i64 recovers, stays_home, goes_out;  // cumulative, except for tokens
   i64 neighbours, behind;
@@ -41,29 +41,15 @@ struct Replica {
   double clock;  // the tick of the next attempt, or of extinction
   i64 infected, squares, events, tokens;
   i64 is_fresh;  // only its census and its stream are set
-  i64 left;  // attempts that this call may still make
+  i64 left;      // attempts that this call may still make
   i64 sample, epoch, balance, restarts, stored, waiting;
   double next_store, origin, total, total_early, total_squared, household_squares;
 };
 
-// For tokens. A unit is a household, or its members of one type. Rates are in 2^-32ths of a token.
-struct Site {
-  i64 away;  // one infected person's rate of contacts with other households
-  i32 start, span;  // its stretch of people, or of links
-  i32 first;  // its own first person
-  i32 bound;  // the largest neighbour, where links ignore sizes; otherwise 0
-  i32 size, kind;
-};
-
-// For each size or type: the rates of recovery, of one pair in a unit, and toward other types.
-struct Kind {
-  i64 recovery, pair, cross;
-};
-
-// A column of an alias table.
-struct Link {
-  u32 keep;
-  i32 target, alias;
+// Four numbers that one load fetches. tokens.py says what those of `sites` and `links` are.
+template <class Int>
+struct Quad {
+  Int a, b, c, d;
 };
 
 // A matrix with a row for each replica, or with one row that all share.
@@ -74,9 +60,25 @@ struct Buffer {
 
 enum Name : u8 {
   // These are changed in place.
-  kReplicas, kCounts, kList, kHeld, kInfected, kHouseholds, kHistory, kCensuses, kKindTotals,
+  kReplicas,
+  kCounts,
+  kList,
+  kHeld,
+  kInfected,
+  kHouseholds,
+  kHistory,
+  kCensuses,
+  kKindTotals,
   // These are only read.
-  kPlan, kRates, kStops, kSizes, kSites, kOwners, kKinds, kChoices, kOffsets, kLinks,
+  kPlan,
+  kRates,
+  kStops,
+  kSizes,
+  kSites,
+  kOwners,
+  kChoices,
+  kOffsets,
+  kLinks,
   kBuffers,
 };
 constexpr int kChanged = kPlan;

@@ -64,7 +64,6 @@ class Given(NamedTuple):
     sizes: Any
     sites: Any
     owners: Any
-    kinds: Any
     choices: Any
     offsets: Any
     links: Any

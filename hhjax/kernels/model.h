@@ -2,6 +2,7 @@
 //
 // The JAX modules beside it are the reference. They have the same steps under the same names, and
 // they explain the methods. Steps that take a pack `P` run on one lane or on a vector of lanes.
+// Their local structures are not const, since GCC would then keep them in memory.
 #ifndef HHJAX_MODEL_H
 #define HHJAX_MODEL_H
 
@@ -25,6 +26,13 @@ HH_STEP auto next_word(Stream& stream) -> decltype(mix(stream.position)) {
   return mix(stream.position);
 }
 
+template <class Half>
+HH_STEP Half next_half(Half earlier, Half later) {
+  Half x = (earlier + later) * 0x9E3779B1U;
+  x = (x ^ (x >> 15U)) * 0x85EBCA77U;
+  return x ^ (x >> 16U);
+}
+
 // A library's logarithm would differ between machines. This series is good to 3e-8.
 template <class P>
 HH_STEP typename P::Real exponential(typename P::Half half) {
@@ -33,8 +41,8 @@ HH_STEP typename P::Real exponential(typename P::Half half) {
   const auto x = P::from_bits((bits & 0x7fffff) + kRootOfHalf);
   const auto z = (x - 1.0F) / (x + 1.0F);
   const auto q = z * z;
-  const auto series = (2.0F + q * (2.0F / 3)) + (q * q) * (2.0F / 5 + q * (2.0F / 7));
-  return (P::real(31 - (bits >> 23)) * 0.69314718F) - (z * series);
+  const auto series = (((((q * (2.0F / 7)) + (2.0F / 5)) * q) + (2.0F / 3)) * q) + 2.0F;
+  return (P::real((bits >> 23) - 31) * -0.69314718F) - (z * series);
 }
 
 // ---- The steps of an attempt (steps.py)
@@ -45,27 +53,29 @@ constexpr i32 kNothing = -2;
 // The plan in the form that the hot steps use.
 template <class P>
 struct Sizes {
-  typename P::Int n, m, side, reciprocal;
-  i32 shift, links;
-  bool is_open, is_driven;
+  typename P::Int n, m, people, side, reciprocal;
+  i32 types, shift, links;
+  bool is_open, is_driven, has_sizes;
   Span<const i32> offsets;
 
   HH_STEP void set(const Batch& batch, const Plan& plan) {
-    n = P::all(plan.n), m = P::all(plan.m);
+    n = P::all(plan.n), m = P::all(plan.m), people = P::all(plan.people);
     side = P::all(plan.side), reciprocal = P::all(plan.reciprocal);
-    shift = i32(plan.shift), links = i32(plan.links);
+    types = i32(plan.types), shift = i32(plan.shift), links = i32(plan.links);
     is_open = plan.is_open != 0, is_driven = plan.is_driven != 0;
+    has_sizes = batch.buffers[kSizes].width > 0;
     offsets = whole<const i32>(batch.buffers[kOffsets]);
   }
 };
 
-// The numbers of the replicas that are moving. `squares` and `events` count from their loading.
+// The numbers of the replicas that are moving. `events`, and `moments`, the sum of each change
+// times its count, run from their loading.
 template <class P>
 struct Moving {
   typename P::Word position, stride;
   typename P::Time clock, until;
   typename P::Real slowness;
-  typename P::Int infected, squares, events, tokens;
+  typename P::Int infected, moments, events, tokens;
   typename P::Int recovers, stays_home, goes_out, neighbours, behind, ghosts, admits;
 };
 
@@ -74,16 +84,25 @@ struct Draw {
   typename P::Half who, when, where, what;
 };
 
+// An actor's target as an offset from its home, and the member there. A ghost's is a household.
 template <class P>
 struct Action {
   typename P::Int offset, member;
 };
 
+// The part of an attempt that does not depend on the state. Each population fills what it uses.
+template <class P>
+struct Offer {
+  typename P::Half who, where, what, whom, which, thinning;
+  typename P::Real alone;
+  Action<P> own, ghosts;
+};
+
 template <class P>
 HH_STEP Draw<P> draw(Moving<P>& now) {
-  const auto first = next_word(now);
-  const auto second = next_word(now);
-  return {P::low(first), P::high(first), P::low(second), P::high(second)};
+  auto word = next_word(now);
+  const auto who = P::low(word), when = P::high(word), where = next_half(who, when);
+  return {who, when, where, next_half(when, where)};
 }
 
 template <class P>
@@ -92,53 +111,74 @@ HH_STEP typename P::Int exceeds(typename P::Half half, typename P::Int threshold
 }
 
 template <class P>
-HH_STEP typename P::Int pick_member(const Draw<P>& drawn, typename P::Int choices, typename P::Int n) {
-  const auto count = typename P::Half(choices);
-  return P::below((drawn.where * count) + ((drawn.what & 255U) * (count >> 8U)), n);
+HH_STEP typename P::Int pick_member(const Draw<P>& drawn, typename P::Int members) {
+  const auto spread = ((drawn.where + drawn.what) * 0x9E3779B9U) >> 10U;
+  return typename P::Int((spread * typename P::Half(members)) >> 22U);
+}
+
+// From [0, 2 length) into [0, length).
+template <class P>
+HH_STEP typename P::Int wrap(typename P::Int index, typename P::Int length) {
+  return typename P::Int(P::lesser(typename P::Half(index), typename P::Half(index - length)));
+}
+
+// The ticks that one actor alone would wait.
+template <class P>
+HH_STEP typename P::Real pause(typename P::Half when, typename P::Real slowness) {
+  return exponential<P>(when) * slowness;
 }
 
 template <class P>
-HH_STEP Action<P> choose_action(const Sizes<P>& sizes, const Moving<P>& now, const Draw<P>& drawn) {
+HH_STEP void choose_action(const Sizes<P>& sizes, const Moving<P>& now, const Draw<P>& drawn,
+                           Action<P>& action) {
   const auto is_away = exceeds<P>(drawn.what, now.stays_home);
-  const auto choice = P::below(drawn.where, P::pick(is_away, now.neighbours, sizes.n - 1));
-  auto member = P::pick(is_away, pick_member(drawn, now.neighbours, sizes.n), choice + 1);
+  const auto choice = P::below(drawn.where, now.neighbours);
+  auto member = pick_member(drawn, sizes.n - 1 - is_away) + 1 + is_away;
   member |= ~exceeds<P>(drawn.what, now.recovers);  // all bits set is kRecovery
-  if (sizes.is_driven) member = P::pick(exceeds<P>(drawn.what, now.goes_out), P::all(kNothing), member);
-  if (sizes.links == kStencil) return {P::gather(sizes.offsets, choice & is_away) & is_away, member};
-  const auto offset = choice - now.behind + 1 + (P::mask(choice < now.behind) & (sizes.m - 1));
-  return {offset & is_away, member};
+  if (sizes.is_driven)
+    member = P::pick(exceeds<P>(drawn.what, now.goes_out), P::all(kNothing), member);
+  const auto offset = sizes.links == kStencil
+                          ? P::gather(sizes.offsets, choice)
+                          : wrap<P>(choice + (sizes.m - 1 - now.behind), sizes.m - 1) + 1;
+  action.offset = offset & is_away, action.member = member;
 }
 
 template <class P>
-HH_STEP Action<P> choose_import(const Sizes<P>& sizes, const Moving<P>& now, const Draw<P>& drawn) {
-  const auto member = pick_member(drawn, sizes.m, sizes.n);
-  return {P::below(drawn.where, sizes.m), P::pick(exceeds<P>(drawn.what, now.admits), P::all(kNothing), member)};
+HH_STEP void choose_import(const Sizes<P>& sizes, const Moving<P>& now, const Draw<P>& drawn,
+                           Action<P>& action) {
+  action.offset = P::below(drawn.where, sizes.m);
+  action.member =
+      P::pick(exceeds<P>(drawn.what, now.admits), P::all(kNothing), pick_member(drawn, sizes.n));
+}
+
+template <class P>
+HH_STEP void offer_thinned(const Sizes<P>& sizes, Moving<P>& now, Offer<P>& offer) {
+  Draw<P> drawn = draw(now);
+  offer.who = drawn.who, offer.alone = pause<P>(drawn.when, now.slowness);
+  choose_action(sizes, now, drawn, offer.own);
+  if (sizes.is_open) choose_import(sizes, now, drawn, offer.ghosts);
 }
 
 template <class P>
 struct Actor {
-  typename P::Int person, is_ghost;
-  Action<P> action;
+  typename P::Int person, is_ghost, offset, member;
 };
 
 template <class P>
-HH_STEP Actor<P> pick_actor(const Sizes<P>& sizes, const Moving<P>& now, const Draw<P>& drawn) {
-  const Action<P> own = choose_action(sizes, now, drawn);
-  if (!sizes.is_open) return {P::below(drawn.who, now.infected), P::all(0), own};
-  const Action<P> ghosts = choose_import(sizes, now, drawn);
-  const auto person = P::below(drawn.who, now.infected + now.ghosts);
-  const auto is_ghost = P::mask(person >= now.infected);
-  const auto offset = P::pick(is_ghost, ghosts.offset, own.offset);
-  return {person & ~is_ghost, is_ghost, {offset, P::pick(is_ghost, ghosts.member, own.member)}};
+HH_STEP Actor<P> pick_actor(const Sizes<P>& sizes, const Moving<P>& now, const Offer<P>& offer) {
+  auto person = P::below(offer.who, sizes.is_open ? now.infected + now.ghosts : now.infected);
+  auto is_ghost = P::all(0), offset = offer.own.offset, member = offer.own.member;
+  if (sizes.is_open) {
+    is_ghost = P::mask(person >= now.infected), person &= ~is_ghost;
+    offset = P::pick(is_ghost, offer.ghosts.offset, offset),
+    member = P::pick(is_ghost, offer.ghosts.member, member);
+  }
+  return {person, is_ghost, offset, member};
 }
 
 template <class P>
-HH_STEP typename P::Int wrap(typename P::Int index, typename P::Int length) {
-  return index - (P::mask(index >= length) & length);
-}
-
-template <class P>
-HH_STEP typename P::Int find_target(const Sizes<P>& sizes, typename P::Int home, typename P::Int offset) {
+HH_STEP typename P::Int find_target(const Sizes<P>& sizes, typename P::Int home,
+                                    typename P::Int offset) {
   if (sizes.links != kStencil) return wrap<P>(home + offset, sizes.m);
   const auto row = P::below(typename P::Half(home), sizes.reciprocal) >> sizes.shift;
   const auto column = wrap<P>(home - (row * sizes.side) + (offset & 0xffff), sizes.side);
@@ -154,17 +194,16 @@ HH_STEP typename P::Int decide(typename P::Int member, typename P::Int count) {
 template <class P>
 HH_STEP void tally(Moving<P>& now, typename P::Int count, typename P::Int change) {
   now.infected += change;
-  now.squares += change * (count + count + change);
+  now.moments += change * count;
   now.events += change & 1;
 }
 
 template <class P>
-HH_STEP typename P::Real wait(typename P::Half when, typename P::Real slowness, typename P::Int actors) {
-  const auto ticks = exponential<P>(when) * slowness / P::real(actors);
-  return P::from_bits(P::bits(ticks) & P::mask(actors > 0));
+HH_STEP typename P::Real wait(typename P::Real alone, typename P::Int actors) {
+  return P::from_bits(P::bits(alone / P::real(actors)) & P::mask(actors > 0));
 }
 
-// ---- Populations. Each has a `move` for a pack, and the cold steps for one replica.
+// ---- Populations. Each has `offer` and `move` for a pack, and the cold steps for one replica.
 
 struct Treatment {
   u64 position, stride;
@@ -194,38 +233,45 @@ struct Roster {
   using Int = typename P::Int;
   typename P::template Rows<Count> counts, limits;
   typename P::template Rows<Home> homes;
-  bool has_sizes;
 
   HH_STEP void load(int lane, const Batch& batch, i64 slot) {
     P::aim(counts, lane, batch.buffers[kCounts], slot);
     P::aim(limits, lane, batch.buffers[kSizes], slot);
     P::aim(homes, lane, batch.buffers[kList], slot);
-    has_sizes = batch.buffers[kSizes].width > 0;
   }
   HH_STEP void unload(int /*lane*/, const Batch& /*batch*/, i64 /*slot*/) const {}
+  HH_STEP void borrow(void* /*scratch*/) const {}
+
+  static HH_STEP void offer(const Sizes<P>& sizes, Moving<P>& now, Offer<P>& next) {
+    offer_thinned(sizes, now, next);
+  }
 
   // It returns the number of actors.
-  HH_STEP Int move(const Sizes<P>& sizes, Moving<P>& now, const Draw<P>& drawn) const {
-    const Actor<P> actor = pick_actor(sizes, now, drawn);
-    Int member = actor.action.member;
+  HH_STEP Int move(const Sizes<P>& sizes, Moving<P>& now, const Offer<P>& offered) const {
+    Actor<P> actor = pick_actor(sizes, now, offered);
+    Int member = actor.member;
     const Int last = P::gather(homes, now.infected + P::mask(now.infected > 0));
-    Int target = find_target(sizes, P::gather(homes, actor.person), actor.action.offset & ~actor.is_ghost);
-    if (sizes.is_open) target = P::pick(actor.is_ghost, actor.action.offset, target);
-    const Int count = P::gather(counts, target);
-    if (has_sizes) member = P::pick(P::mask(member < P::gather(limits, target)), member, P::all(kNothing));
+    Int target = find_target(sizes, P::gather(homes, actor.person), actor.offset & ~actor.is_ghost);
+    if (sizes.is_open) target = P::pick(actor.is_ghost, actor.offset, target);
+    auto cell = P::locate(counts, target);
+    const Int count = P::gather(counts, cell);
+    if (sizes.has_sizes)
+      member = P::pick(P::mask(member < P::gather(limits, target)), member, P::all(kNothing));
     const Int change = decide<P>(member, count), recovers = P::mask(member == kRecovery);
-    P::scatter(homes, P::pick(recovers, actor.person, now.infected), P::pick(recovers, last, target));
-    P::scatter(counts, target, count + change);
+    P::scatter(counts, cell, count + change);
+    P::scatter(homes, P::pick(recovers, actor.person, now.infected),
+               P::pick(recovers, last, target));
     tally(now, count, change);
-    return now.infected + now.ghosts;
+    return sizes.is_open ? now.infected + now.ghosts : now.infected;
   }
 
   HH_STEP void take_census() const {}
-  HH_STEP i64 kind_of(i64 unit) const { return limits[unit]; }
+  HH_STEP i64 kind_of(const Plan& /*plan*/, i64 unit) const { return limits[unit]; }
   HH_STEP i64 actors(const Replica& replica) const { return replica.infected; }
 
   HH_STEP void enrol(const Plan& plan, Replica& replica) const {
-    // Writing a household's full size, of which only its count is kept, saves a branch on the count.
+    // Writing a household's full size, of which only its count is kept, saves a branch on the
+    // count.
     const bool is_small = plan.n <= 4 && plan.people == plan.n * plan.m;
     i64 listed = 0;
     for (i64 home = 0; home < counts.size; ++home) {
@@ -254,14 +300,17 @@ struct Ladder {
   using Count = i32;
   using Int = typename P::Int;
   Span<i32> counts;
-  Span<Int> rungs;  // households, then people, for each count. A vector's are its caller's to supply.
+  Span<Int> rungs;  // households, then people, for each count
 
+  // One lane works on its own rungs, and a pack on copies in borrowed memory.
+  HH_STEP void borrow(void* scratch) { rungs.data = static_cast<Int*>(scratch); }
   HH_STEP void load(int lane, const Batch& batch, i64 slot) {
     counts = row<i32>(batch.buffers[kCounts], slot);
     const Span<i32> own = row<i32>(batch.buffers[kList], slot);
     if constexpr (P::kWidth == 1) {
       rungs = own;
     } else {
+      rungs.size = own.size;
       for (i64 i = 0; i < own.size; ++i) P::put(rungs[i], lane, own[i]);
     }
   }
@@ -272,18 +321,22 @@ struct Ladder {
     }
   }
 
-  HH_STEP Int move(const Sizes<P>& sizes, Moving<P>& now, const Draw<P>& drawn) const {
-    const Actor<P> actor = pick_actor(sizes, now, drawn);
+  static HH_STEP void offer(const Sizes<P>& sizes, Moving<P>& now, Offer<P>& next) {
+    offer_thinned(sizes, now, next);
+  }
+
+  HH_STEP Int move(const Sizes<P>& sizes, Moving<P>& now, const Offer<P>& offered) const {
+    Actor<P> actor = pick_actor(sizes, now, offered);
     const i64 end = rungs.size;
     Int own = P::all(0), other = P::all(0);
-    const Int rank = actor.action.offset - 1 - actor.is_ghost;
+    const Int rank = actor.offset - 1 - actor.is_ghost;
     for (i64 i = 0; i < end; i += 2) {
       const Int is_above = P::mask(rungs[i + 1] <= actor.person) | actor.is_ghost;
       own -= is_above;
       other -= P::mask(rungs[i] + ~is_above <= rank);
     }
     const Int count = P::pick(P::mask(rank < 0), own, other);
-    const Int change = decide<P>(actor.action.member, count), rung = count + (change >> 1);
+    const Int change = decide<P>(actor.member, count), rung = count + (change >> 1);
     Int k = P::all(0);
     for (i64 i = 0; i < end; i += 2, k += 1) {
       const Int moved = P::mask(k == rung) & change;
@@ -291,7 +344,7 @@ struct Ladder {
       rungs[i + 1] += (P::mask(k > rung) & change) - (moved * k);
     }
     tally(now, count, change);
-    return now.infected + now.ghosts;
+    return sizes.is_open ? now.infected + now.ghosts : now.infected;
   }
 
   HH_STEP void take_census() const {
@@ -302,7 +355,7 @@ struct Ladder {
       counts[k] = up_to - before, before = up_to;
     }
   }
-  HH_STEP i64 kind_of(i64 /*unit*/) const { return 0; }
+  HH_STEP i64 kind_of(const Plan& /*plan*/, i64 /*unit*/) const { return 0; }
   HH_STEP i64 actors(const Replica& replica) const { return replica.infected; }
 
   HH_STEP void enrol(const Plan& plan, Replica& replica) const {
@@ -321,7 +374,8 @@ struct Ladder {
       const i64 end = household + counts[k];
       for (counts[k] = 0; household < end; ++household) {
         i64 kept = 0;
-        for (i64 member = 0; member < k; ++member) kept += i64{treatment.spares(person++, household)};
+        for (i64 member = 0; member < k; ++member)
+          kept += i64{treatment.spares(person++, household)};
         ++counts[kept];
       }
     }
@@ -330,78 +384,159 @@ struct Ladder {
 };
 
 // Uneven rates: each unit holds tokens in proportion to its rate (tokens.py).
-struct Units {
-  static constexpr i64 kWritten = 2;  // tokens that every move writes past the list's end
-  Span<u16> counts;
-  Span<i32> held, list;
-  Span<const Site> sites;
-  Span<const i32> owners;
-};
-
+constexpr i32 kWritten = 2;  // tokens that every move writes past the list's end
+constexpr i32 kCountBits = 10, kCount = (1 << kCountBits) - 1;  // a cell has its tokens above these
 enum Channel : u8 { kCross, kAway, kImport };
+
+// The first half of a site. Rates are those of one case, with a token's at 1 << scale.
+template <class P>
+struct Unit {
+  typename P::Int steady, pair, recovery, size, bound, scale, type;
+
+  HH_STEP explicit Unit(const Quad<typename P::Int>& site)
+      : steady(site.a),
+        pair(site.b),
+        recovery(site.c),
+        size(site.d & kCount),
+        bound((site.d >> 10) & kCount),
+        scale((site.d >> 20) & 31),
+        type(site.d >> 25) {}
+
+  HH_STEP typename P::Int tokens_needed(typename P::Int count) const {
+    return (((count * (steady + (pair * (size - count)))) - 1) >> scale) + 1;
+  }
+};
 
 template <class P>
 struct Tokens {
   using Count = u16;
   using Int = typename P::Int;
-  Units lanes[P::kWidth];
+  using Half = typename P::Half;
   Span<u16> counts;
-  Span<const Kind> kinds;
+  typename P::template Rows<i32> cells, list;
+  typename P::template Rows<const Quad<i32>> sites;
+  typename P::template Rows<const i32> owners;
   Span<const i32> choices;
-  Span<const Link> links;
-  Sizes<One> one;
-  i32 types, people;
+  Span<const Quad<i32>> links;
 
   HH_STEP void load(int lane, const Batch& batch, i64 slot) {
     const Buffer* buffers = batch.buffers;
-    const Plan& plan = whole<const Plan>(buffers[kPlan])[0];
     counts = row<u16>(buffers[kCounts], slot);
-    lanes[lane] = {counts, row<i32>(buffers[kHeld], slot), row<i32>(buffers[kList], slot),
-                   row<const Site>(buffers[kSites], slot), row<const i32>(buffers[kOwners], slot)};
-    kinds = whole<const Kind>(buffers[kKinds]), choices = whole<const i32>(buffers[kChoices]);
-    links = whole<const Link>(buffers[kLinks]);
-    one.set(batch, plan), types = i32(plan.types), people = i32(plan.people);
+    P::aim(cells, lane, buffers[kHeld], slot), P::aim(list, lane, buffers[kList], slot);
+    P::aim(sites, lane, buffers[kSites], slot), P::aim(owners, lane, buffers[kOwners], slot);
+    choices = whole<const i32>(buffers[kChoices]), links = whole<const Quad<i32>>(buffers[kLinks]);
   }
   HH_STEP void unload(int /*lane*/, const Batch& /*batch*/, i64 /*slot*/) const {}
+  HH_STEP void borrow(void* /*scratch*/) const {}
 
-  HH_STEP i32 tokens_needed(const Site& site, i64 count) const {
-    const Kind& kind = kinds[site.kind];
-    const i64 rate = count * (kind.recovery + kind.cross + site.away + (kind.pair * (site.size - count)));
-    return i32((rate + 0xffffffffLL) >> 32);
+  static HH_STEP void offer(const Sizes<P>& sizes, Moving<P>& now, Offer<P>& next) {
+    Draw<P> drawn = draw(now);
+    next.who = drawn.who, next.where = drawn.where, next.what = drawn.what;
+    next.whom = next_half(drawn.where, drawn.what), next.which = next_half(drawn.what, next.whom);
+    next.alone = pause<P>(drawn.when, now.slowness);
+    if (sizes.is_driven) next.thinning = next_half(next.whom, next.which);
   }
 
-  HH_STEP i32 pick_household(const Units& units, const Site& site, i32 home, u32 where) const {
-    const i32 choice = site.start + One::below(where, site.span);
-    if (one.links == kGraph) {
-      const Link& link = links[choice];
-      return One::pick(One::mask(where * u32(site.span) < link.keep), link.target, link.alias);
+  // `reach` is the second half of a site: its rate of contacts away, and its start, span and first.
+  HH_STEP Int pick_household(const Sizes<P>& sizes, Int size, const Quad<Int>& reach,
+                             Half where) const {
+    const Int choice = reach.b + P::below(where, reach.c);
+    if (sizes.links == kGraph) {
+      Quad<Int> link = P::gather(links, choice);
+      return P::pick(exceeds<P>(where * Half(reach.c), link.a), link.c, link.b);
     }
-    if (one.links == kStencil) return find_target(one, home, one.offsets[choice]);
-    const i32 person = choice + (One::mask(choice >= site.first) & (types > 1 ? one.n : site.size));
-    return units.owners[wrap<One>(person + (One::mask(person < 0) & people), people)];
+    if (sizes.links == kStencil)
+      return find_target(sizes, reach.d, P::gather(sizes.offsets, choice));
+    const Int person = choice + (P::mask(choice >= reach.d) & (sizes.types > 1 ? sizes.n : size));
+    return P::gather(owners, wrap<P>(person + (P::mask(person < 0) & sizes.people), sizes.people));
   }
 
-  HH_STEP i32 pick_type(i32 channel, i32 source, u32 which) const {
-    const Span<const i32> thresholds = choices.part((channel * types) + source, types);
-    i32 type = 0;
-    for (i32 i = 0; i + 1 < types; ++i) type -= exceeds<One>(which, thresholds[i]);
+  HH_STEP Int pick_type(i32 types, Int channel, Int source, Half which) const {
+    const Int first = ((channel * types) + source) * types;
+    Int type = P::all(0);
+    for (i32 i = 0; i + 1 < types; ++i) type -= exceeds<P>(which, P::gather(choices, first + i));
     return type;
   }
 
-  HH_STEP Int move(const Sizes<P>& sizes, Moving<P>& now, const Draw<P>& drawn) const;
+  // The picked token goes if it may and is spare, and any that are lacking join the list.
+  HH_STEP void settle_tokens(Moving<P>& now, Int unit, Int cell, Int needed, Int token,
+                             Int may_drop) const {
+    const Int surplus = (cell >> kCountBits) - needed, drops = may_drop & P::mask(surplus > 0);
+    const Int gain = drops - (surplus & P::mask(surplus < 0));
+    const Int last = P::gather(list, now.tokens + P::mask(now.tokens > 0));
+    P::scatter(cells, unit, cell + (gain * (1 << kCountBits)));
+    P::scatter(list, P::pick(drops, token, now.tokens + 1), P::pick(drops, last, unit));
+    P::scatter(list, now.tokens, unit);
+    for (i32 i = kWritten; P::any(P::mask(gain > i)); ++i)
+      P::scatter(list, now.tokens + (P::mask(gain > i) & i), unit);
+    now.tokens += gain;
+  }
 
-  HH_STEP void take_census() const {}
-  HH_STEP i64 kind_of(i64 unit) const { return lanes[0].sites[unit].kind; }
+  HH_STEP Int move(const Sizes<P>& sizes, Moving<P>& now, const Offer<P>& offered) const {
+    const Int picked = P::below(offered.who, now.tokens + now.ghosts),
+              is_ghost = P::mask(picked >= now.tokens);
+    const Int token = picked & ~is_ghost, source = P::gather(list, token);
+    Unit<P> own(P::gather(sites, source + source));
+    Quad<Int> reach = P::gather(sites, source + source + 1);
+    const Int own_cell = P::gather(cells, source), own_count = own_cell & kCount;
+
+    // pick_process
+    const Int point = P::below(offered.what, (own_cell >> kCountBits) << own.scale);
+    const Int pairs = own_count * own.pair * (own.size - own_count),
+              recoveries = own_count * own.recovery;
+    const Int total = pairs + (own_count * own.steady);
+    Int past_recovery = P::mask(point >= recoveries), is_void = P::mask(point >= total);
+    const Int past_cross = P::mask(point >= total - (own_count * reach.a));
+    Int is_away = past_cross & ~is_void,
+        is_contact = P::mask(point >= recoveries + pairs) & ~is_void;
+    Int household = pick_household(sizes, own.size, reach, offered.where), bound = own.bound;
+
+    if (sizes.is_driven) {
+      const Int limit =
+          P::pick(past_cross, now.goes_out, P::pick(past_recovery, now.stays_home, now.recovers));
+      is_void |= exceeds<P>(offered.thinning, limit);
+    }
+    if (sizes.is_open) {
+      household =
+          P::pick(is_ghost, P::gather(owners, P::below(offered.where, sizes.people)), household);
+      is_void = P::pick(is_ghost, exceeds<P>(offered.what, now.admits), is_void),
+      bound &= ~is_ghost;
+      is_away |= is_ghost, is_contact |= is_ghost, past_recovery |= is_ghost;
+    }
+    if (sizes.types > 1) {
+      const Int first = P::pick(is_away, household * sizes.types, source - own.type);
+      household = first + pick_type(sizes.types, -is_away - is_ghost, own.type, offered.which);
+    }
+
+    const Int target = P::pick(is_contact, household, source), cell = P::gather(cells, target),
+              count = cell & kCount;
+    Unit<P> reached(P::gather(sites, target + target));
+    const Int places = P::pick(P::mask(bound > reached.size), bound, reached.size);
+    const Int member =
+        P::pick(is_contact, P::below(offered.whom, places), own_count) | ~past_recovery;
+    const Int change = decide<P>(member, count) & ~is_void & P::mask(member < reached.size);
+    settle_tokens(now, target, cell + change, reached.tokens_needed(count + change), token,
+                  ~is_contact);
+    tally(now, count, change);
+    return (now.tokens + now.ghosts) & P::mask(now.infected + now.ghosts > 0);
+  }
+
+  HH_STEP void take_census() const {
+    for (i64 unit = 0; unit < counts.size; ++unit) counts[unit] = u16(cells[unit] & kCount);
+  }
+  HH_STEP i64 kind_of(const Plan& plan, i64 unit) const {
+    const Unit<One> found(sites[2 * unit]);
+    return plan.types > 1 ? found.type : found.size;
+  }
   HH_STEP i64 actors(const Replica& replica) const { return replica.tokens; }
 
   HH_STEP void enrol(const Plan& /*plan*/, Replica& replica) const {
-    const Units& units = lanes[0];
     i64 listed = 0;
-    for (i32 unit = 0; unit < counts.size; ++unit) {
-      const i32 needed = tokens_needed(units.sites[unit], counts[unit]);
-      for (i64 i = 0; i < Units::kWritten; ++i) units.list[listed + i] = unit;
-      for (i64 i = Units::kWritten; i < needed; ++i) units.list[listed + i] = unit;
-      units.held[unit] = needed, listed += needed;
+    for (i64 unit = 0; unit < counts.size; ++unit) {
+      const i32 needed = Unit<One>(sites[2 * unit]).tokens_needed(counts[unit]);
+      for (i64 i = 0; i < kWritten; ++i) list[listed + i] = i32(unit);
+      for (i64 i = kWritten; i < needed; ++i) list[listed + i] = i32(unit);
+      cells[unit] = (needed << kCountBits) + counts[unit], listed += needed;
     }
     replica.tokens = listed;
     add_up(replica, counts);
@@ -409,118 +544,34 @@ struct Tokens {
 
   HH_STEP void treat(const Plan& plan, Replica& replica, const Treatment& treatment) const {
     i64 person = 0;
-    for (i64 unit = 0; unit < counts.size; ++unit) {
-      const i64 household = i32(unit) / types;
-      i32 kept = 0;
-      for (i32 member = 0; member < counts[unit]; ++member) kept += i32{treatment.spares(person++, household)};
-      counts[unit] = u16(kept);
+    for (i64 household = 0, unit = 0; household < plan.m; ++household) {
+      for (i64 type = 0; type < plan.types; ++type, ++unit) {
+        i32 kept = 0;
+        for (i32 left = cells[unit] & kCount; left > 0; --left)
+          kept += i32{treatment.spares(person++, household)};
+        counts[unit] = u16(kept);
+      }
     }
     enrol(plan, replica);
   }
 };
 
-// Each step runs over all lanes before the next, so that their waits for memory overlap.
-template <class P>
-HH_STEP typename P::Int Tokens<P>::move(const Sizes<P>& sizes, Moving<P>& now, const Draw<P>& drawn) const {
-  constexpr int kWidth = P::kWidth;
-  const auto third = next_word(now);
-  const auto whom = P::low(third), which = P::high(third);
-  const Int picked = P::below(drawn.who, now.tokens + now.ghosts), is_ghost = P::mask(picked >= now.tokens);
-  const Int token = picked & ~is_ghost;
-
-  // pick_source: the thresholds of recovery and of the contacts in its unit, its home and beyond
-  Int source, own_count, past_recovery, past_pairs, past_cross, past_away, household, own_kind, bound;
-  for (int lane = 0; lane < kWidth; ++lane) {
-    const Units& units = lanes[lane];
-    const i32 unit = units.list[P::get(token, lane)];
-    const Site& site = units.sites[unit];
-    const Kind& kind = kinds[site.kind];
-    const i64 count = units.counts[unit];
-    i64 rest = (i64{P::get(drawn.what, lane)} * units.held[unit]) - (count * kind.recovery);
-    P::put(past_recovery, lane, ~(rest >> 63));
-    P::put(past_pairs, lane, ~((rest -= count * kind.pair * (site.size - count)) >> 63));
-    P::put(past_cross, lane, ~((rest -= count * kind.cross) >> 63));
-    P::put(past_away, lane, ~((rest - (count * site.away)) >> 63));
-    P::put(source, lane, unit), P::put(own_count, lane, count), P::put(bound, lane, site.bound);
-    P::put(own_kind, lane, site.kind);
-    const i32 home = one.links == kStencil && types > 1 ? unit / types : unit;
-    P::put(household, lane, pick_household(units, site, home, P::get(drawn.where, lane)));
-  }
-
-  Int is_void = past_away, is_away = past_cross & ~past_away, is_contact = past_pairs & ~past_away;
-  if (sizes.is_driven) {
-    const Int threshold = P::pick(past_cross, now.goes_out, P::pick(past_recovery, now.stays_home, now.recovers));
-    is_void |= exceeds<P>(P::low(next_word(now)), threshold);
-  }
-  if (sizes.is_open) {
-    const Int person = P::below(drawn.where, P::all(people));
-    Int entered;
-    for (int lane = 0; lane < kWidth; ++lane) P::put(entered, lane, lanes[lane].owners[P::get(person, lane)]);
-    household = P::pick(is_ghost, entered, household), bound &= ~is_ghost;
-    is_void = P::pick(is_ghost, exceeds<P>(drawn.what, now.admits), is_void);
-    is_away |= is_ghost, is_contact |= is_ghost, past_recovery |= is_ghost;
-  }
-  if (types > 1) {
-    const Int channel = -is_away - is_ghost;
-    Int type;
-    for (int lane = 0; lane < kWidth; ++lane) {
-      P::put(type, lane, pick_type(P::get(channel, lane), P::get(own_kind, lane), P::get(which, lane)));
-    }
-    household = P::pick(is_away, household * types, source - own_kind) + type;
-  }
-  const Int target = P::pick(is_contact, household, source);
-
-  Int count, size;
-  for (int lane = 0; lane < kWidth; ++lane) {
-    P::put(count, lane, lanes[lane].counts[P::get(target, lane)]);
-    P::put(size, lane, lanes[lane].sites[P::get(target, lane)].size);
-  }
-  Int member = P::pick(is_contact, P::below(whom, P::pick(P::mask(bound > size), bound, size)), own_count);
-  member |= ~past_recovery;
-  const Int change = decide<P>(P::pick(is_void | P::mask(member >= size), P::all(kNothing), member), count);
-
-  // settle_tokens: the picked token goes if it is spare, and any that are lacking join the list
-  const Int after = count + change, may_drop = ~is_contact;
-  Int surplus;
-  i32 needed[kWidth], last[kWidth];
-  for (int lane = 0; lane < kWidth; ++lane) {
-    const Units& units = lanes[lane];
-    const i32 unit = P::get(target, lane), tokens = P::get(now.tokens, lane);
-    needed[lane] = tokens_needed(units.sites[unit], P::get(after, lane));
-    P::put(surplus, lane, units.held[unit] - needed[lane]);
-    last[lane] = units.list[tokens - i32{tokens > 0}];
-  }
-  const Int drops = may_drop & P::mask(surplus > 0), gain = drops - (surplus & P::mask(surplus < 0));
-  const Int held = surplus + gain, gap = P::pick(drops, token, now.tokens);
-  for (int lane = 0; lane < kWidth; ++lane) {
-    const Units& units = lanes[lane];
-    const i32 unit = P::get(target, lane), tokens = P::get(now.tokens, lane);
-    units.counts[unit] = u16(P::get(after, lane));
-    units.held[unit] = needed[lane] + P::get(held, lane);
-    units.list[P::get(gap, lane)] = last[lane];
-    for (i64 i = 0; i < Units::kWritten; ++i) units.list[tokens + i] = unit;
-    for (i64 i = Units::kWritten; i < P::get(gain, lane); ++i) units.list[tokens + i] = unit;
-  }
-  now.tokens += gain;
-  tally(now, count, change);
-  return (now.tokens + now.ghosts) & P::mask(now.infected + now.ghosts > 0);
-}
-
 // ---- Attempts for a pack of replicas
 
-constexpr i64 kLongestRun = 1 << 16;  // so that 32 bits hold the change in `squares`
+constexpr i64 kLongestRun = 1 << 16;  // so that 32 bits hold `moments`
 
 // Make attempts until a lane halts, and return the lanes that did. `most` falls by their number.
 template <class P, class Population>
-HH_STEP u32 advance(const Sizes<P>& sizes, Moving<P>& now, const Population& population, i64& most) {
-  u32 halted = 0;
-  for (; most > 0 && halted == 0; --most) {
-    const Draw<P> drawn = draw(now);
-    const auto actors = population.move(sizes, now, drawn);
-    now.clock = P::later(now.clock, wait<P>(drawn.when, now.slowness, actors));
-    halted = P::halted(now.clock, now.until, actors);
-  }
-  return halted;
+HH_STEP u32 advance(const Sizes<P>& sizes, Moving<P>& now, const Population& population,
+                    i64& most) {
+  Offer<P> offered{};
+  auto actors = P::all(0);
+  do {
+    Population::offer(sizes, now, offered);
+    actors = population.move(sizes, now, offered);
+    now.clock = P::later(now.clock, wait<P>(offered.alone, actors));
+  } while (--most > 0 && !P::any_halted(now.clock, now.until, actors));
+  return P::halted(now.clock, now.until, actors);
 }
 
 // ---- One replica between its attempts (ensemble/loop.py and history.py)
@@ -535,13 +586,18 @@ struct Slot {
   Population population;
 
   HH_STEP Slot(const Batch& of, i64 index)
-      : batch(of), plan(whole<const Plan>(of.buffers[kPlan])[0]),
-        replica(whole<Replica>(of.buffers[kReplicas])[index]), slot(index), population() {
+      : batch(of),
+        plan(whole<const Plan>(of.buffers[kPlan])[0]),
+        replica(whole<Replica>(of.buffers[kReplicas])[index]),
+        slot(index),
+        population() {
     population.load(0, batch, slot);
   }
 
   template <class T>
-  HH_STEP Span<T> own(Name name) const { return row<T>(batch.buffers[name], slot); }
+  HH_STEP Span<T> own(Name name) const {
+    return row<T>(batch.buffers[name], slot);
+  }
   HH_STEP bool has(Name name) const { return batch.buffers[name].width > 0; }
   HH_STEP const Rates& rates() const {
     return whole<const Rates>(batch.buffers[kRates])[plan.is_driven != 0 ? replica.epoch : slot];
@@ -563,7 +619,8 @@ struct Slot {
 
   HH_STEP void draw_wait(double from) const {
     const i64 actors = is_alive() ? population.actors(replica) + rates().ghosts : 0;
-    replica.clock = from + double{wait<One>(One::low(next_word(replica)), float(rates().slowness), i32(actors))};
+    const float alone = pause<One>(One::low(next_word(replica)), float(rates().slowness));
+    replica.clock = from + double{wait<One>(alone, i32(actors))};
   }
 
   HH_STEP void start() const {
@@ -571,11 +628,14 @@ struct Slot {
     draw_wait(replica.clock);
   }
 
-  HH_STEP i64 history_depth() const { return batch.buffers[kHistory].width / population.counts.size; }
+  HH_STEP i64 history_depth() const {
+    return batch.buffers[kHistory].width / population.counts.size;
+  }
 
   HH_STEP void store() const {
     copy_census(kHistory, replica.stored++ % history_depth());
-    const double span = replica.next_store > rates().first_span ? replica.next_store : rates().first_span;
+    const double span =
+        replica.next_store > rates().first_span ? replica.next_store : rates().first_span;
     replica.next_store += span / double(history_depth());
   }
 
@@ -592,7 +652,9 @@ struct Slot {
     const Rates& ending = rates();
     if (ending.treat >= 0) {
       const i64 before = replica.infected;
-      population.treat(plan, replica, {replica.position, replica.stride, i32(ending.treat), ending.by_household != 0});
+      population.treat(
+          plan, replica,
+          {replica.position, replica.stride, i32(ending.treat), ending.by_household != 0});
       replica.position += u64(plan.people) * replica.stride;
       replica.balance += before - replica.infected;
       charge((4 * before) + population.counts.size);
@@ -605,12 +667,13 @@ struct Slot {
   HH_STEP i64 add_to_kinds() const {
     const Span<double> totals = own<double>(kKindTotals);
     const Span<Count> counts = population.counts;
-    i64 squares = 0;
-    for (i64 first = 0; first < counts.size; first += plan.types) {
+    population.take_census();
+    i64 squares = plan.types > 1 ? 0 : replica.squares;
+    for (i64 unit = 0; unit < counts.size; ++unit)
+      totals[population.kind_of(plan, unit)] += counts[unit];
+    for (i64 first = 0; plan.types > 1 && first < counts.size; first += plan.types) {
       i64 together = 0;
-      for (i64 unit = first; unit < first + plan.types; ++unit) {
-        totals[population.kind_of(unit)] += counts[unit], together += counts[unit];
-      }
+      for (i64 unit = first; unit < first + plan.types; ++unit) together += counts[unit];
       squares += together * together;
     }
     charge(2 * counts.size);
@@ -630,13 +693,15 @@ struct Slot {
     const i64 sample = replica.sample;
     if (sample >= plan.first && sample < plan.samples) {
       if (has(kCensuses)) {
-        if (replica.waiting * population.counts.size == batch.buffers[kCensuses].width) return false;
+        if (replica.waiting * population.counts.size == batch.buffers[kCensuses].width)
+          return false;
         copy_census(kCensuses, replica.waiting++);
       }
       add_to_sums();
     }
     if (has(kInfected)) own<i32>(kInfected)[sample] = i32(replica.infected);
     if (has(kHouseholds)) copy_census(kHouseholds, sample);
+    if (sample == plan.samples) population.take_census();  // a survivor ends with its counts true
     ++replica.sample;
     return true;
   }
@@ -668,9 +733,10 @@ struct Slot {
     P::put(now.position, lane, replica.position), P::put(now.stride, lane, replica.stride);
     P::put(now.clock, lane, replica.clock), P::put(now.until, lane, until);
     P::put(now.infected, lane, replica.infected), P::put(now.tokens, lane, replica.tokens);
-    P::put(now.squares, lane, 0), P::put(now.events, lane, 0);
+    P::put(now.moments, lane, 0), P::put(now.events, lane, 0);
     P::put(now.slowness, lane, in_force.slowness), P::put(now.recovers, lane, in_force.recovers);
-    P::put(now.stays_home, lane, in_force.stays_home), P::put(now.goes_out, lane, in_force.goes_out);
+    P::put(now.stays_home, lane, in_force.stays_home),
+        P::put(now.goes_out, lane, in_force.goes_out);
     P::put(now.neighbours, lane, in_force.neighbours), P::put(now.behind, lane, in_force.behind);
     P::put(now.ghosts, lane, in_force.ghosts), P::put(now.admits, lane, in_force.admits);
   }
@@ -680,7 +746,8 @@ template <class P>
 HH_STEP void unload(Replica& replica, const Moving<P>& now, int lane, i64 attempts) {
   replica.position = P::get(now.position, lane), replica.clock = P::get(now.clock, lane);
   replica.infected = P::get(now.infected, lane), replica.tokens = P::get(now.tokens, lane);
-  replica.squares += P::get(now.squares, lane), replica.events += P::get(now.events, lane);
+  replica.events += P::get(now.events, lane);
+  replica.squares += (2 * i64{P::get(now.moments, lane)}) + P::get(now.events, lane);
   replica.left -= attempts;
 }
 

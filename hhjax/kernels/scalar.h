@@ -38,7 +38,8 @@ struct Span {
 
 template <class T>
 HH_STEP Span<T> whole(const Buffer& buffer) {
-  return {static_cast<T*>(buffer.data), buffer.rows * buffer.width * buffer.item_bytes / i64{sizeof(T)}};
+  return {static_cast<T*>(buffer.data),
+          buffer.rows * buffer.width * buffer.item_bytes / i64{sizeof(T)}};
 }
 
 template <class T>
@@ -60,9 +61,11 @@ struct One {
   // A mask is -1 where a comparison holds, and 0 elsewhere.
   static HH_STEP Int mask(bool holds) { return -Int{holds}; }
   static HH_STEP Int pick(Int mask, Int yes, Int no) { return no ^ ((yes ^ no) & mask); }
+  static HH_STEP bool any(Int mask) { return mask != 0; }
   static HH_STEP Int all(i64 value) { return Int(value); }
   // An integer in [0, bound) from 32 random bits: the high half of their product.
   static HH_STEP Int below(Half half, Int bound) { return Int((u64{half} * u32(bound)) >> 32U); }
+  static HH_STEP Half lesser(Half x, Half y) { return x < y ? x : y; }
   static HH_STEP Half low(Word word) { return Half(word); }
   static HH_STEP Half high(Word word) { return Half(word >> 32U); }
   static HH_STEP Real real(Int value) { return Real(value); }
@@ -71,7 +74,7 @@ struct One {
   static HH_STEP Real from_bits(Int value) { return __int_as_float(value); }
 #else
   template <class To, class From>
-  static HH_STEP To recast(From from) {
+  static HH_STEP To recast(const From& from) {
     To to;
     __builtin_memcpy(&to, &from, sizeof to);
     return to;
@@ -81,18 +84,41 @@ struct One {
 #endif
   static HH_STEP Time later(Time clock, Real wait) { return clock + double{wait}; }
   // A bit for each lane that is past its time or has no actor.
-  static HH_STEP u32 halted(Time clock, Time until, Int actors) { return u32{clock > until} | u32{actors == 0}; }
+  static HH_STEP u32 halted(Time clock, Time until, Int actors) {
+    return u32{clock > until} | u32{actors == 0};
+  }
+  static HH_STEP bool any_halted(Time clock, Time until, Int actors) {
+    return halted(clock, until, actors) != 0;
+  }
 
   template <class T>
-  static HH_STEP T get(const T& value, int /*lane*/) { return value; }
+  static HH_STEP T get(const T& value, int /*lane*/) {
+    return value;
+  }
   template <class T, class V>
-  static HH_STEP void put(T& target, int /*lane*/, V value) { target = T(value); }
+  static HH_STEP void put(T& target, int /*lane*/, V value) {
+    target = T(value);
+  }
   template <class T>
-  static HH_STEP void aim(Span<T>& rows, int /*lane*/, const Buffer& buffer, i64 slot) { rows = row<T>(buffer, slot); }
+  static HH_STEP void aim(Span<T>& rows, int /*lane*/, const Buffer& buffer, i64 slot) {
+    rows = row<T>(buffer, slot);
+  }
+  // An index in the form that is quickest to use twice.
   template <class T>
-  static HH_STEP Int gather(const Span<T>& rows, Int index) { return rows[index]; }
+  static HH_STEP Int locate(const Span<T>& /*rows*/, Int index) {
+    return index;
+  }
   template <class T>
-  static HH_STEP void scatter(const Span<T>& rows, Int index, Int value) { rows[index] = T(value); }
+  static HH_STEP Int gather(const Span<T>& rows, Int index) {
+    return rows[index];
+  }
+  static HH_STEP Quad<Int> gather(const Span<const Quad<i32>>& rows, Int index) {
+    return rows[index];
+  }
+  template <class T>
+  static HH_STEP void scatter(const Span<T>& rows, Int index, Int value) {
+    rows[index] = T(value);
+  }
 };
 
 }  // namespace

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from hhjax.kernels.state import Rates, State, Structure, Table
-from hhjax.kernels.streams import Stream, below, exceeds, exponential, halves
+from hhjax.kernels.streams import Stream, below, exceeds, exponential, halves, next_half
 from hhjax.kernels.xla import FUSES_LOOPS, gather, once, pack, row, unpack
 from hhjax.model.links import Stencil
 
@@ -51,14 +51,17 @@ def block_length(structure: Structure) -> int:
     return 32 if structure.people > 100 else 8
 
 
-def draw(stream: Stream, first: Any) -> Draw:
-    return Draw(*halves(stream.words(first)), *halves(stream.words(first + 1)))
+def draw(stream: Stream, index: Any) -> Draw:
+    """An attempt takes one word of its stream."""
+    who, when = halves(stream.words(index))
+    where = next_half(who, when)
+    return Draw(who, when, where, next_half(when, where))
 
 
-def pick_member(drawn: Draw, choices: Any, n: int) -> Array:
-    """From the bits that a choice among households left. If those are few, `what` lends more."""
-    count = jnp.asarray(choices).astype(np.uint32)
-    return below(drawn.where * count + (drawn.what & np.uint32(255)) * (count >> np.uint32(8)), n)
+def pick_member(drawn: Draw, members: Any) -> Array:
+    """The golden ratio spreads any stretch of `where` or `what` evenly over the members."""
+    spread = ((drawn.where + drawn.what) * np.uint32(0x9E3779B9)) >> np.uint32(10)
+    return ((spread * jnp.asarray(members).astype(np.uint32)) >> np.uint32(22)).astype(np.int32)
 
 
 def window_offset(choice: Array, behind: Array, m: int) -> Array:
@@ -67,10 +70,9 @@ def window_offset(choice: Array, behind: Array, m: int) -> Array:
 
 
 def choose_action(structure: Structure, rates: Rates, table: Table, drawn: Draw) -> Action:
-    n, neighbours = structure.n, rates["neighbours"]
     is_away = exceeds(drawn.what, rates["stays_home"])
-    choice = below(drawn.where, neighbours)
-    member = jnp.where(is_away, pick_member(drawn, neighbours, n), 1 + below(drawn.where, n - 1))
+    choice, itself = below(drawn.where, rates["neighbours"]), (~is_away).astype(np.int32)
+    member = pick_member(drawn, structure.n - itself) + itself
     member = jnp.where(exceeds(drawn.what, rates["recovers"]), member, RECOVERY)
     if structure.is_driven:
         member = jnp.where(exceeds(drawn.what, rates["goes_out"]), NOTHING, member)
@@ -82,7 +84,7 @@ def choose_action(structure: Structure, rates: Rates, table: Table, drawn: Draw)
 
 
 def choose_import(structure: Structure, rates: Rates, drawn: Draw) -> Action:
-    member = pick_member(drawn, structure.m, structure.n)
+    member = pick_member(drawn, structure.n)
     member = jnp.where(exceeds(drawn.what, rates["admits"]), NOTHING, member)
     return Action(below(drawn.where, structure.m), member)
 
@@ -129,7 +131,7 @@ def advance(
 ) -> State:
     """A block of attempts. All that does not depend on the state is drawn at once."""
     block = block_length(structure)
-    drawn = draw(state.stream, 2 * np.arange(block))
+    drawn = draw(state.stream, np.arange(block))
     wide = {name: rate[None] for name, rate in rates.items()}
     actors = pack(drawn.who, pause(structure, wide, drawn.when))
     actions = [pack(*choose_action(structure, wide, table, drawn))]
@@ -156,7 +158,7 @@ def advance(
         np.int32(0), np.int32(block), attempt, start, unroll=_UNROLL
     )
     squares, events, attempts = tally >> 14, (tally >> 7) & 127, tally & 127
-    stream = state.stream.skip(2 * attempts)
+    stream = state.stream.skip(attempts)
     return State(
         population, infected, state.squares + squares, state.events + events, clock, stream
     )

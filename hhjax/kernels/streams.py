@@ -62,6 +62,17 @@ def halves(words: Array) -> tuple[Array, Array]:
     return words.astype(np.uint32), (words >> _U64(32)).astype(np.uint32)
 
 
+def next_half(earlier: Array, later: Array) -> Array:
+    """A further 32 bits for one attempt, from the last two halves, at a third of a word's cost.
+
+    Each pair of neighbours in such a chain is a bijection of the word that starts it, so they are
+    exactly independent. Attempts start from separate words. The multipliers are xxHash's.
+    """
+    x = (earlier + later) * np.uint32(0x9E3779B1)
+    x = (x ^ (x >> np.uint32(15))) * np.uint32(0x85EBCA77)
+    return x ^ (x >> np.uint32(16))
+
+
 def below(half: Array, bound: Any) -> Array:
     """An integer in `range(bound)` from 32 random bits: the high half of their product."""
     product = half.astype(_U64) * jnp.asarray(bound).astype(np.uint32).astype(_U64)

@@ -6,8 +6,9 @@ one that has too many gives up a token when it is picked. So the cost of an even
 with the population, nor with its largest household or hub. Infections within a unit are drawn at
 their own rate, `w k (n - k)`.
 
-Rates are whole numbers, in 2^-32ths of a token's, so every kernel makes the same decisions. They
-are the model's own rates: an intervention changes the tokens' pace, and thins each process.
+Rates are whole numbers, scaled so that a unit's highest total just fits 31 bits, so every kernel
+makes the same decisions. An intervention leaves them alone: it changes the tokens' pace, and thins
+each process.
 """
 
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from jax import Array, lax
 
 from hhjax.kernels import steps
 from hhjax.kernels.state import Rates, State, Structure, Table
-from hhjax.kernels.streams import below, exceeds, halves
+from hhjax.kernels.streams import below, exceeds, next_half
 from hhjax.kernels.xla import LanesFirst, gather, gather_own, in_own_row, once, scatter
 from hhjax.model.links import Graph, Stencil
 
@@ -26,32 +27,45 @@ WRITTEN = 2  # tokens that every move writes past the list's end
 CROSS, AWAY, IMPORT = range(3)  # the channels of a contact
 
 
-class Site(NamedTuple):
-    """A unit, as the columns of `table["sites"]`. `buffers.h` explains them."""
+COUNT_BITS = 10  # a unit's cell has its count in these, and the tokens that it holds above them
+_COUNT = (1 << COUNT_BITS) - 1
 
-    away_low: Any
-    away_high: Any
-    start: Any
-    span: Any
-    first: Any
-    bound: Any
+
+class Site(NamedTuple):
+    """A unit's fixed numbers. Rates are those of one case, with a token's at `1 << scale`."""
+
+    steady: Any  # the rate of recovery and of all contacts outside the unit
+    pair: Any
+    recovery: Any
     size: Any
-    kind: Any
+    bound: Any  # the largest neighbour, where links ignore sizes; otherwise 0
+    scale: Any
+    type: Any
+    away: Any  # the rate of contacts with other households
+    start: Any  # of the people, the offsets or the links that it picks among
+    span: Any
+    first: Any  # in a window, its household's first person; on a grid, its household
+
+    def columns(self) -> list[Any]:
+        """As `table["sites"]` has them, in two halves of four."""
+        small = self.size | self.bound << 10 | self.scale << 20 | self.type << 25
+        return [*self[:3], small, *self[7:]]
 
     @classmethod
     def of(cls, records: Array) -> "Site":
-        return cls(*jnp.moveaxis(records, -1, 0))
+        steady, pair, recovery, small, away, start, span, first = jnp.moveaxis(records, -1, 0)
+        size, bound, scale = small & _COUNT, small >> 10 & _COUNT, small >> 20 & 31
+        return cls(
+            steady, pair, recovery, size, bound, scale, small >> 25, away, start, span, first
+        )
 
-    @property
-    def away(self) -> Array:
-        low = lax.bitcast_convert_type(self.away_low, np.uint32)
-        return (self.away_high.astype(np.int64) << 32) + low
+    def tokens_needed(self, count: Array) -> Array:
+        return ((count * (self.steady + self.pair * (self.size - count)) - 1) >> self.scale) + 1
 
 
 class Tokens(NamedTuple):
-    counts: LanesFirst
+    cells: LanesFirst
     list: LanesFirst  # each token's unit, then spare places
-    held: LanesFirst
     tokens: Array
 
 
@@ -59,8 +73,7 @@ class _Write(NamedTuple):
     """What a move changes. It is carried to the start of the next, as in `roster.Write`."""
 
     unit: Array
-    count: Array
-    held: Array
+    cell: Array
     gap: Array
     last: Array
     listed: Array  # where the unit's new tokens go
@@ -76,34 +89,24 @@ def runs(lengths: Array, room: int) -> Array:
     return lax.cummax(marks, 1)
 
 
-def _rates_of(table: Table, site: Site, count: Array) -> list[Array]:
-    """Of recovery, of infection in the unit, and of contacts at home and away."""
-    recovery, pair, cross = jnp.moveaxis(gather(table["kinds"], site.kind), -1, 0)
-    each = recovery, pair * (site.size - count), cross, site.away
-    return [count * rate for rate in each]
-
-
-def tokens_needed(table: Table, site: Site, count: Array) -> Array:
-    return ((sum(_rates_of(table, site, count)) + np.int64(2**32 - 1)) >> 32).astype(np.int32)
-
-
 def enrol(table: Table, census: Array, room: int) -> Tokens:
-    held = tokens_needed(table, Site.of(table["sites"]), census.T.astype(np.int32))
-    arrays = census.T, runs(held, room), held
-    return Tokens(*map(LanesFirst, arrays), held.sum(1, dtype=np.int32))
+    counts = census.T.astype(np.int32)
+    held = Site.of(table["sites"]).tokens_needed(counts)
+    cells = (held << COUNT_BITS) + counts
+    return Tokens(LanesFirst(cells), LanesFirst(runs(held, room)), held.sum(1, dtype=np.int32))
 
 
-def pick_household(
-    structure: Structure, table: Table, site: Site, unit: Array, where: Array
-) -> Array:
+def take_census(population: Tokens) -> Array:
+    return (population.cells.array.T & _COUNT).astype(np.uint16)
+
+
+def pick_household(structure: Structure, table: Table, site: Site, where: Array) -> Array:
     choice = site.start + below(where, site.span)
     if structure.links is Graph:
-        keep, target, alias = gather(table["links"], choice).T
-        is_kept = where * site.span.astype(np.uint32) < lax.bitcast_convert_type(keep, np.uint32)
-        return jnp.where(is_kept, target, alias)
+        keep, target, alias, _ = gather(table["links"], choice).T
+        return jnp.where(exceeds(where * site.span.astype(np.uint32), keep), alias, target)
     if structure.links is Stencil:
-        offset = gather(table["offsets"], choice)
-        return steps.find_target(structure, unit // structure.types, offset)
+        return steps.find_target(structure, site.first, gather(table["offsets"], choice))
     own = structure.n if structure.types > 1 else site.size
     person = choice + jnp.where(choice >= site.first, own, 0)
     return gather_own(table["owners"], person % structure.people)
@@ -123,42 +126,51 @@ def _apply(population: Tokens, write: _Write) -> Tokens:
 
     places = jnp.stack([write.gap, *(write.listed + i for i in range(WRITTEN))])
     return population._replace(
-        counts=put(population.counts, write.unit, write.count),
-        held=put(population.held, write.unit, write.held),
+        cells=put(population.cells, write.unit, write.cell),
         list=put(population.list, places, jnp.stack([write.last, *[write.unit] * WRITTEN])),
     )
 
 
-def _words(structure: Structure) -> int:
-    return 3 + structure.is_driven
+def settle_tokens(
+    population: Tokens, unit: Array, cell: Array, needed: Array, token: Array, may_drop: Array
+) -> tuple[_Write, Array]:
+    """The picked token goes if it may and is spare, and any that are lacking join the list."""
+    surplus, tokens = (cell >> COUNT_BITS) - needed, population.tokens
+    drops = may_drop & (surplus > 0)
+    gain = once(jnp.maximum(-surplus, 0) - drops)
+    last = gather_own(population.list.array, jnp.maximum(tokens - 1, 0))
+    gap = jnp.where(drops, token, tokens + WRITTEN)
+    return _Write(unit, cell + (gain << COUNT_BITS), gap, last, tokens), gain
 
 
 def move(
     structure: Structure, state: State, rates: Rates, table: Table, due: Array
 ) -> tuple[State, _Write]:
-    counts, listing, holdings = (part.array for part in state.population[:3])
-    tokens, drawn = state.population.tokens, steps.draw(state.stream, 0)
-    whom, which = halves(state.stream.words(2))
+    (cells,), (listing,), tokens = state.population
+    drawn = steps.draw(state.stream, 0)
+    whom = next_half(drawn.where, drawn.what)
+    which = next_half(drawn.what, whom)
     picked = below(drawn.who, tokens + rates["ghosts"])
     is_ghost = picked >= tokens
     token = jnp.where(is_ghost, 0, picked)
-
-    # pick_source
     source = once(gather_own(listing, token))
     site = Site.of(once(gather_own(table["sites"], source)))
-    own_count = once(gather_own(counts, source)).astype(np.int32)
-    rest, passed = drawn.what.astype(np.int64) * gather_own(holdings, source), []
-    for rate in _rates_of(table, site, own_count):
-        rest -= rate
-        passed.append(rest >= 0)
-    past_recovery, past_pairs, past_cross, is_void = passed
-    is_away, is_contact = past_cross & ~is_void, past_pairs & ~is_void
-    household, bound = pick_household(structure, table, site, source, drawn.where), site.bound
+    own_cell = once(gather_own(cells, source))
+    own_count = own_cell & _COUNT
+
+    # pick_process
+    point = below(drawn.what, (own_cell >> COUNT_BITS) << site.scale)
+    pairs, recoveries = own_count * site.pair * (site.size - own_count), own_count * site.recovery
+    total = pairs + own_count * site.steady
+    past_recovery, is_void = point >= recoveries, point >= total
+    past_cross = point >= total - own_count * site.away
+    is_away, is_contact = past_cross & ~is_void, (point >= recoveries + pairs) & ~is_void
+    household, bound = pick_household(structure, table, site, drawn.where), site.bound
 
     if structure.is_driven:
         limit = jnp.where(past_recovery, rates["stays_home"], rates["recovers"])
         limit = jnp.where(past_cross, rates["goes_out"], limit)
-        is_void |= exceeds(halves(state.stream.words(3))[0], limit)
+        is_void |= exceeds(next_half(whom, which), limit)
     if structure.is_open:
         entered = gather_own(table["owners"], below(drawn.where, structure.people))
         household, bound = jnp.where(is_ghost, entered, household), jnp.where(is_ghost, 0, bound)
@@ -167,25 +179,18 @@ def move(
         past_recovery |= is_ghost
     if structure.types > 1:
         channel = jnp.where(is_ghost, IMPORT, jnp.where(is_away, AWAY, CROSS))
-        first = jnp.where(is_away, household * structure.types, source - site.kind)
-        household = first + pick_type(table, channel, site.kind, which)
+        first = jnp.where(is_away, household * structure.types, source - site.type)
+        household = first + pick_type(table, channel, site.type, which)
     target = once(jnp.where(is_contact, household, source))
 
-    count = once(gather_own(counts, target)).astype(np.int32)
-    reached = Site.of(once(gather_own(table["sites"], target)))
+    cell = once(gather_own(cells, target))
+    count, reached = cell & _COUNT, Site.of(once(gather_own(table["sites"], target)))
     member = jnp.where(is_contact, below(whom, jnp.maximum(bound, reached.size)), own_count)
     member = jnp.where(past_recovery, member, steps.RECOVERY)
     is_void |= (member >= reached.size) | ~due
     change = steps.decide(jnp.where(is_void, steps.NOTHING, member), count)
-
-    # settle_tokens
-    held = once(gather_own(holdings, target))
-    surplus = held - tokens_needed(table, reached, count + change)
-    drops = due & ~is_contact & (surplus > 0)
-    gain = once(jnp.where(due, jnp.maximum(-surplus, 0), 0) - drops)
-    last = gather_own(listing, jnp.maximum(tokens - 1, 0))
-    gap = jnp.where(drops, token, tokens + WRITTEN)
-    write = _Write(target, count + change, held + gain, gap, last, tokens)
+    needed, may_drop = reached.tokens_needed(count + change), due & ~is_contact
+    write, gain = settle_tokens(state.population, target, cell + change, needed, token, may_drop)
 
     infected = state.infected + change
     actors = jnp.where(structure.is_alive(infected), tokens + gain + rates["ghosts"], 0)
@@ -196,7 +201,7 @@ def move(
         state.squares + change * (2 * count + change),
         state.events + (change & 1),
         state.clock + jnp.where(due, ticks, 0),
-        state.stream.skip(_words(structure) * due),
+        state.stream.skip(due),
     )
     return moved, write
 
@@ -224,10 +229,9 @@ def advance(structure: Structure, state: State, rates: Rates, table: Table, unti
         state, write, left = carry
         return (is_due(state, left) | owes(state, write)).any()
 
-    counts, _, held, tokens = state.population
+    cells, _, tokens = state.population
     zeros = jnp.zeros_like(tokens)
-    first = counts.array[:, 0].astype(np.int32), held.array[:, 0]
-    idle = _Write(zeros, *first, tokens + WRITTEN, zeros, tokens)
+    idle = _Write(zeros, cells.array[:, 0], tokens + WRITTEN, zeros, tokens)
     left = zeros + steps.block_length(structure)
     state, write, _ = lax.while_loop(goes_on, turn, (state, idle, left))
     return state._replace(population=_apply(state.population, write))

@@ -73,16 +73,16 @@ def warp_kernel(count: str, entry: str, has_tokens: bool) -> Any:
     )
     types = (
         *(longs, counts_type, list_type, ints, ints, counts_type, counts_type, counts_type, reals),
-        *(longs, longs, reals, counts_type, ints, ints, longs, ints, ints, ints),
+        *(longs, longs, reals, counts_type, ints, ints, ints, ints, ints),
     )
 
-    def run_alone(slot, replicas, counts, list, held, infected, households, history, censuses, kind_totals, plan, rates, stops, sizes, sites, owners, kinds, choices, offsets, links): ...  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202, E501  # fmt: skip
+    def run_alone(slot, replicas, counts, list, held, infected, households, history, censuses, kind_totals, plan, rates, stops, sizes, sites, owners, choices, offsets, links): ...  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202, E501  # fmt: skip
 
     run_alone.__annotations__ = {"slot": int} | dict(zip(names, types, strict=True))
     native = wp.func_native(snippet)(run_alone)
 
-    def run_batch(replicas, counts, list, held, infected, households, history, censuses, kind_totals, plan, rates, stops, sizes, sites, owners, kinds, choices, offsets, links):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202, E501  # fmt: skip
-        native(wp.tid(), replicas, counts, list, held, infected, households, history, censuses, kind_totals, plan, rates, stops, sizes, sites, owners, kinds, choices, offsets, links)  # noqa: E501  # fmt: skip
+    def run_batch(replicas, counts, list, held, infected, households, history, censuses, kind_totals, plan, rates, stops, sizes, sites, owners, choices, offsets, links):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202, E501  # fmt: skip
+        native(wp.tid(), replicas, counts, list, held, infected, households, history, censuses, kind_totals, plan, rates, stops, sizes, sites, owners, choices, offsets, links)  # noqa: E501  # fmt: skip
 
     run_batch.__annotations__ = dict(zip(names, types, strict=True))
     return wp.kernel(run_batch, module="unique", module_options=_module_options())

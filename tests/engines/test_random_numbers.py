@@ -1,9 +1,12 @@
+import itertools
+
 import jax
 import numpy as np
 import pytest
 from scipy import stats
 
-from hhjax.engines import sampling, streams
+from hhjax.engines import sampling
+from hhjax.kernels import steps, streams
 
 pytestmark = pytest.mark.usefixtures("x64")
 DRAWS = 200_000
@@ -42,3 +45,20 @@ def test_binomials_follow_their_distribution(trials, chance):
 def test_binomials_at_the_edges():
     trials, chance = np.array([0, 0, 10**9, 10**9]), np.array([0.0, 1.0, 0.0, 1.0])
     assert sampling.binomial(words(1)[0, :4], trials, chance).tolist() == [0, 0, 0, 10**9]
+
+
+def test_the_parts_of_an_attempt_are_independent():
+    """Every triple, by its leading bits; and with `who` and `what` each held to a narrow band."""
+    drawn = steps.draw(streams.replica_streams("a test", np.arange(DRAWS)), np.arange(20))
+    whom = streams.next_half(drawn.where, drawn.what)
+    parts = [np.ravel(half >> 27) for half in (*drawn, whom, streams.next_half(drawn.what, whom))]
+    member = np.ravel(steps.pick_member(drawn, 32))
+    tables = [
+        *itertools.combinations(parts, 3),
+        *((*pair, member) for pair in itertools.combinations(parts[:4], 2)),
+    ]
+    for one, two, three in tables:
+        assert stats.chisquare(np.bincount(one * 1024 + two * 32 + three)).pvalue > 1e-7
+    for band in (drawn.who, drawn.what):
+        is_inside = np.ravel(band) < 2**22
+        assert stats.chisquare(np.bincount((parts[2] // 4 * 32 + member)[is_inside])).pvalue > 1e-7

@@ -148,11 +148,29 @@ def test_an_alias_table_gives_each_link_its_share():
     starts = np.r_[0, lengths.cumsum()]
     weights = np.exp(random.normal(0, 3, starts[-1]))
     weights[1:4] = 2.5
-    keep, target, alias = alias_table(starts, np.arange(starts[-1]), weights).T
-    kept = keep.view(np.uint32) / 2**32
+    keep, target, alias, _ = alias_table(starts, np.arange(starts[-1]), weights).T
+    kept = (keep + 1.0) / 2**31
     rows = np.repeat(np.arange(len(lengths)), lengths)
     assert (rows[alias] == rows).all()
     shares = (np.bincount(target, kept) + np.bincount(alias, 1 - kept, len(kept))) / lengths[rows]
     np.testing.assert_allclose(
-        shares, weights / np.bincount(rows, weights)[rows], atol=2**-31, rtol=0
+        shares, weights / np.bincount(rows, weights)[rows], atol=2**-30, rtol=0
     )
+
+
+@pytest.mark.slow
+def test_the_doctor_checks_each_kernel_and_says_what_is_missing(untried, cli, monkeypatch):
+    from hhjax.jobs import diagnosis
+    from hhjax.kernels import warp
+
+    monkeypatch.setitem(sys.modules, "warp", None)
+    monkeypatch.setattr(warp, "started_warp", warp.started_warp.__wrapped__)
+    monkeypatch.setattr(diagnosis, "_TIMED_SECONDS", 0)
+    code, out, _ = cli("doctor")
+    assert (code, out.count("agrees with the reference"), out.count("events a second")) == (0, 3, 2)
+    assert "warp: missing, and not needed here: Warp does not import" in out
+    assert out.endswith("A run uses native.\n")
+    monkeypatch.setattr(choice, "find_fault", lambda *_, **__: "clock")
+    code, out, _ = cli("doctor")
+    assert code == 1
+    assert "ring: FAILED: on a test problem it differs from the reference, in the clock." in out

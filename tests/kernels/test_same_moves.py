@@ -12,6 +12,7 @@ from hhjax.devices import own_settings
 from hhjax.engines import engine_for
 from hhjax.ensemble import driver, guard
 from hhjax.ensemble.task import Protocol, Recording, Task
+from hhjax.kernels import tokens
 from hhjax.model.households import Households
 from hhjax.model.layouts.mixing import MixingLayout
 from hhjax.model.layouts.ring import RingLayout
@@ -53,6 +54,8 @@ def after_attempts(kernel, name):
         state = guard.run_once(kernel, lanes, protocol, 40, jax.devices()[0]).state
         if kernel == "jax":
             census = np.asarray(engine.take_census(state.population)).T
+        elif (cells := state.population.held.array).size:
+            census = cells % 2**tokens.COUNT_BITS
         else:
             census = state.population.counts.array
     # Under random mixing a compiled kernel updates its census only when it needs it.

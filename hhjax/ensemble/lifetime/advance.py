@@ -51,8 +51,7 @@ def _in_kernel(
         changed._replace(counts=censuses), given_buffers(shape, wide, table, schedule)
     )
     found = buffers.columns(buffers.REPLICA, changed.replicas)
-    after = changed.households if shape.recording.households else changed.counts
-    return after, found["infected"], found["clock"]
+    return changed.counts, found["infected"], found["clock"]
 
 
 def _in_jax(
@@ -81,9 +80,7 @@ def _program(shape: Shape, platform: str) -> Any:
 
 
 def shape_of(engine: Engine, kernel: str) -> Shape:
-    # A kernel keeps no census of a population without positions, unless it is to record one.
-    recording = Recording(infected=False, households=not engine.has_positions)
-    return Shape(engine, "everyone", recording, stops=1, history=0, kernel=kernel)
+    return Shape(engine, "everyone", Recording(infected=False), stops=1, history=0, kernel=kernel)
 
 
 class Mover:

@@ -1,51 +1,58 @@
 // A batch on one core. This is compiled once for each instruction set, under the name HH_PATH.
 #include "../model.h"
+#include "paired.h"
 #include "paths.h"
-#include "simd.h"
 
 namespace hh {
 namespace {
 
-constexpr int kWidth = Many::kWidth;
-constexpr u32 kEveryLane = (1U << u32{kWidth}) - 1;
-constexpr int kFewest = kWidth / 3 + 1;  // fewer replicas than this are faster one at a time
-constexpr i64 kMostRungs = 2 * kLargestHousehold;
+constexpr i64 kBeyondCache = 1 << 21;  // bytes of one list, from which fewer lanes are faster
 
-// A vector of replicas. A lane whose replica ends takes the next. When none is left it shadows
+// A pack of replicas. A lane whose replica ends takes the next. When none is left it shadows
 // another lane, making the same writes to the same places, so the hot loop needs no mask.
-template <class Single, class Pack>
-class Vector {
+template <class P, template <class> class Population>
+class Pack {
  public:
-  Vector(const Batch& batch, const Pack& pack)
-      : population_(pack), batch_(batch), replicas_(whole<Replica>(batch.buffers[kReplicas])) {
+  Pack(const Batch& batch, void* scratch)
+      : batch_(batch), replicas_(whole<Replica>(batch.buffers[kReplicas])) {
     sizes_.set(batch, whole<const Plan>(batch.buffers[kPlan])[0]);
+    population_.borrow(scratch);
     for (i64& slot : slots_) slot = kNone;
   }
 
-  void run() {
-    for (u32 halted = kEveryLane; refill(halted);) {
+  // It stops when fewer replicas than this can move, and leaves them to a narrower pack.
+  void run(int fewest) {
+    const bool is_plain = sizes_.links == kWindow && !sizes_.is_driven && !sizes_.has_sizes;
+    for (u32 halted = kEveryLane; refill(halted, fewest);) {
       i64 end = step_ + kLongestRun;
       for (const i64 limit : ends_) end = limit < end ? limit : end;
       i64 most = end - step_;
-      halted = run_hot(most);
+      halted = is_plain ? run_hot<true>(most) : run_hot<false>(most);
       step_ = end - most;
-      for (int lane = 0; lane < kWidth; ++lane) halted |= u32{ends_[lane] == step_} << u32(lane);
-      if (busy_ < kWidth) halted = kEveryLane;
+      for (int lane = 0; most == 0 && lane < kWidth; ++lane)
+        halted |= u32{ends_[lane] == step_} << u32(lane);
       for (u32 rest = halted; rest != 0; rest &= rest - 1) leave(__builtin_ctz(rest));
     }
   }
 
  private:
+  using Own = Slot<Population<One>>;
+  static constexpr int kWidth = P::kWidth;
+  static constexpr u32 kEveryLane = (1U << u32{kWidth}) - 1;
   static constexpr i64 kNone = -1;
 
-  // The copies stay in registers, where a store to a count cannot touch them.
+  // The copies stay in registers, where a store to a count cannot touch them. The plain model gets
+  // a loop of its own, with no test of what it lacks.
+  template <bool kIsPlain>
   HH_COLD u32 run_hot(i64& most) {
-    const Sizes<Many> sizes = sizes_;
-    Moving<Many> now = now_;
-    const Pack population = population_;
+    Sizes<P> sizes = sizes_;
+    if (kIsPlain) sizes.links = kWindow, sizes.is_driven = sizes.is_open = sizes.has_sizes = false;
+    Moving<P> now = now_;
+    Population<P> population = population_;
     i64 left = most;
     const u32 halted = advance(sizes, now, population, left);
-    now_ = now, most = left;
+    now_.position = now.position, now_.clock = now.clock, now_.infected = now.infected;
+    now_.moments = now.moments, now_.events = now.events, now_.tokens = now.tokens, most = left;
     return halted;
   }
 
@@ -55,46 +62,50 @@ class Vector {
     population_.unload(lane, batch_, slots_[lane]);
   }
 
-  void enter(int lane, const Slot<Single>& slot) {
-    slot.load(now_, lane);
-    population_.load(lane, batch_, slot.slot);
+  void enter(int lane, const Own& own) {
+    own.load(now_, lane);
+    population_.load(lane, batch_, own.slot);
     begins_[lane] = step_;
-    ends_[lane] = step_ + (slot.replica.left < kLongestRun ? slot.replica.left : kLongestRun);
+    ends_[lane] = step_ + (own.replica.left < kLongestRun ? own.replica.left : kLongestRun);
   }
 
   // Go on with the lane's own replica, or else with the next one that can move.
   void occupy(int lane) {
     busy_ -= int{slots_[lane] != kNone};
     for (i64 index = slots_[lane]; index != kNone || next_ < replicas_.size; index = kNone) {
-      const Slot<Single> slot(batch_, index == kNone ? next_++ : index);
-      if (slot.settle()) {
-        enter(lane, slot), slots_[lane] = slot.slot, ++busy_;
+      const Own own(batch_, index == kNone ? next_++ : index);
+      if (own.settle()) {
+        enter(lane, own), slots_[lane] = own.slot, ++busy_;
         return;
       }
     }
     slots_[lane] = kNone;
   }
 
-  bool refill(u32 halted) {
+  // A shadow halts whenever the lane that it follows does.
+  bool refill(u32 halted, int fewest) {
     for (u32 rest = halted; rest != 0; rest &= rest - 1) occupy(__builtin_ctz(rest));
-    if (busy_ == kWidth) return true;
-    i64 shadowed = kNone;
-    for (int lane = 0; lane < kWidth; ++lane) {
-      if (slots_[lane] == kNone) continue;
-      shadowed = slots_[lane];
-      if ((halted >> u32(lane) & 1U) == 0) leave(lane), enter(lane, Slot<Single>(batch_, shadowed));
-      if (busy_ < kFewest) run_alone<Single>(batch_, shadowed);
+    if (busy_ < fewest) {
+      for (u32 rest = kEveryLane & ~halted; rest != 0; rest &= rest - 1) leave(__builtin_ctz(rest));
+      return false;
     }
-    if (busy_ < kFewest) return false;
-    for (int lane = 0; lane < kWidth; ++lane) {
-      if (slots_[lane] == kNone) enter(lane, Slot<Single>(batch_, shadowed));
+    int followed = -1;
+    for (u32 rest = busy_ < kWidth ? halted : 0; rest != 0; rest &= rest - 1) {
+      const int lane = __builtin_ctz(rest);
+      if (slots_[lane] != kNone) continue;
+      if (followed < 0) {
+        while (slots_[++followed] == kNone) {
+        }
+        leave(followed), enter(followed, Own(batch_, slots_[followed]));
+      }
+      enter(lane, Own(batch_, slots_[followed]));
     }
     return true;
   }
 
-  Moving<Many> now_{};
-  Sizes<Many> sizes_{};
-  Pack population_;
+  Moving<P> now_{};
+  Sizes<P> sizes_{};
+  Population<P> population_{};
   const Batch& batch_;
   Span<Replica> replicas_;
   i64 slots_[kWidth]{}, begins_[kWidth]{}, ends_[kWidth]{};  // the last two in steps
@@ -102,28 +113,33 @@ class Vector {
   int busy_ = 0;
 };
 
-template <class Count, class Home>
-void run_rosters(const Batch& batch) {
-  Vector<Roster<One, Count, Home>, Roster<Many, Count, Home>>(batch, Roster<Many, Count, Home>()).run();
+template <template <class> class Population>
+void run(const Batch& batch) {
+  constexpr int kWidth = Many::kWidth;
+  Paired::Int scratch[2 * kLargestHousehold];
+  const Buffer& list = batch.buffers[kList];
+  if (list.width * list.item_bytes < kBeyondCache)
+    Pack<Paired, Population>(batch, scratch).run(3 * kWidth / 2);
+  Pack<Many, Population>(batch, scratch).run((kWidth / 3) + 1);
+  for (i64 slot = 0; slot < batch.buffers[kReplicas].rows; ++slot)
+    run_alone<Population<One>>(batch, slot);
 }
+
+template <class P>
+using SmallRoster = Roster<P, u8, u16>;
+template <class P>
+using LongRoster = Roster<P, u8, i32>;
+template <class P>
+using WideRoster = Roster<P, u16, i32>;
 
 }  // namespace
 
 void HH_PATH(const Batch& batch) {
   const i64 form = whole<const Plan>(batch.buffers[kPlan])[0].form;
-  const Buffer& list = batch.buffers[kList];
-  if (form == kTokens) {
-    Vector<Tokens<One>, Tokens<Many>>(batch, Tokens<Many>()).run();
-  } else if (form == kLadder) {
-    Ints rungs[kMostRungs];
-    Vector<Ladder<One>, Ladder<Many>>(batch, Ladder<Many>{{}, {rungs, list.width}}).run();
-  } else if (batch.buffers[kCounts].item_bytes == 2) {
-    run_rosters<u16, i32>(batch);
-  } else if (list.item_bytes == 2) {
-    run_rosters<u8, u16>(batch);
-  } else {
-    run_rosters<u8, i32>(batch);
-  }
+  if (form == kTokens) return run<Tokens>(batch);
+  if (form == kLadder) return run<Ladder>(batch);
+  if (batch.buffers[kCounts].item_bytes == 2) return run<WideRoster>(batch);
+  return batch.buffers[kList].item_bytes == 2 ? run<SmallRoster>(batch) : run<LongRoster>(batch);
 }
 
 }  // namespace hh

@@ -9,8 +9,8 @@ Path find_path(const char* name) {
   const std::string_view wanted = name;
 #if defined(__x86_64__)
   const auto has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("bmi2");
-  const auto has_avx512 = __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq") &&
-                          __builtin_cpu_supports("avx512bw");
+  const auto has_avx512 = __builtin_cpu_supports("avx512vl") &&
+                          __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw");
   if (wanted == "avx512" && has_avx2 && has_avx512) return run_avx512;
   if (wanted == "avx2" && has_avx2) return run_avx2;
 #endif
@@ -34,9 +34,11 @@ const char* fault_in_rows(const Batch& batch, const Plan& plan) {
       return "a buffer has the wrong number of rows";
     }
   }
-  if (!holds<Replica>(b[kReplicas], 1) || !holds<Rates>(b[kRates], 1)) return "a record has the wrong fields";
-  if (plan.is_driven != 0 ? b[kRates].rows < 1 : b[kRates].rows != lanes) return "rates has the wrong rows";
-  for (const Name name : {kCounts, kList, kSizes}) {
+  if (!holds<Replica>(b[kReplicas], 1) || !holds<Rates>(b[kRates], 1))
+    return "a record has the wrong fields";
+  if (plan.is_driven != 0 ? b[kRates].rows < 1 : b[kRates].rows != lanes)
+    return "rates has the wrong rows";
+  for (const Name name : {kCounts, kList, kSizes, kSites, kOwners}) {
     if (b[name].rows * b[name].width >= 1LL << 31) return "a buffer is too long for 32-bit indices";
   }
   return nullptr;
@@ -47,7 +49,8 @@ const char* fault_in_records(const Batch& batch, const Plan& plan) {
   const i64 units = b[kCounts].width, stops = plan.samples + 1;
   if (plan.samples < 0 || b[kStops].width < stops) return "stops is too short";
   if (b[kInfected].width != 0 && b[kInfected].width < stops) return "infected is too short";
-  if (b[kHouseholds].width != 0 && b[kHouseholds].width < stops * units) return "households is too short";
+  if (b[kHouseholds].width != 0 && b[kHouseholds].width < stops * units)
+    return "households is too short";
   for (const Name name : {kHouseholds, kHistory, kCensuses, kSizes}) {
     if (b[name].width % units != 0 || b[name].item_bytes != b[kCounts].item_bytes) {
       return "a buffer of censuses does not match counts";
@@ -64,33 +67,44 @@ const char* fault_in_records(const Batch& batch, const Plan& plan) {
 const char* fault_in_tokens(const Batch& batch, const Plan& plan) {
   const Buffer* b = batch.buffers;
   const i64 units = plan.m * plan.types;
-  if (!holds<u16>(b[kCounts], units) || b[kCounts].width != units) return "counts has the wrong shape or type";
-  if (b[kList].item_bytes != 4 || b[kList].width < units + 2) return "list has the wrong shape or type";
-  if (b[kHeld].width != units || !holds<Site>(b[kSites], units)) return "held or sites has the wrong length";
-  if (!holds<Kind>(b[kKinds], plan.types > 1 ? plan.types : plan.n + 1)) return "kinds has the wrong length";
+  if (!holds<u16>(b[kCounts], units) || b[kCounts].width != units)
+    return "counts has the wrong shape or type";
+  if (b[kList].item_bytes != 4 || b[kList].width < units + 3)
+    return "list has the wrong shape or type";
+  if (b[kHeld].width != units || !holds<Quad<i32>>(b[kSites], 2 * units))
+    return "held or sites has the wrong length";
   if (b[kChoices].width != 3 * plan.types * plan.types) return "choices has the wrong length";
   if ((plan.links == kWindow || plan.is_open != 0) && b[kOwners].width != plan.people) {
     return "owners has the wrong length";
   }
-  if (plan.links == kGraph && (b[kLinks].width == 0 || b[kLinks].width % 3 != 0)) return "links has the wrong length";
+  if (plan.links == kGraph && (b[kLinks].width == 0 || b[kLinks].width % 4 != 0))
+    return "links has the wrong length";
   return nullptr;
 }
 
 const char* fault_in_population(const Batch& batch, const Plan& plan) {
   const Buffer &counts = batch.buffers[kCounts], &list = batch.buffers[kList];
-  if (plan.n < 1 || plan.n > kLargestHousehold || plan.m < 1 || plan.types < 1) return "the plan's sizes are out of range";
-  if (plan.links == kStencil && (batch.buffers[kOffsets].width == 0 || plan.side * plan.side != plan.m)) {
+  if (plan.n < 1 || plan.n > kLargestHousehold || plan.m < 1 || plan.types < 1)
+    return "the plan's sizes are out of range";
+  if (plan.links == kStencil &&
+      (batch.buffers[kOffsets].width == 0 || plan.side * plan.side != plan.m)) {
     return "the grid has no offsets, or the wrong side";
   }
   if (plan.form == kTokens) return fault_in_tokens(batch, plan);
   if (plan.form == kLadder) {
     const bool fits = counts.width == plan.n + 1 && list.width == 2 * plan.n;
-    return fits && counts.item_bytes == 4 && list.item_bytes == 4 ? nullptr : "the ladder has the wrong shape or type";
+    return fits && counts.item_bytes == 4 && list.item_bytes == 4
+               ? nullptr
+               : "the ladder has the wrong shape or type";
   }
-  if (plan.form != kRoster || plan.links == kGraph || plan.types != 1) return "the plan's form is unknown";
-  if (counts.width != plan.m || counts.item_bytes != (plan.n < 256 ? 1 : 2)) return "counts has the wrong shape or type";
+  if (plan.form != kRoster || plan.links == kGraph || plan.types != 1)
+    return "the plan's form is unknown";
+  if (counts.width != plan.m || counts.item_bytes != (plan.n < 256 ? 1 : 2))
+    return "counts has the wrong shape or type";
   const i64 home_bytes = plan.n < 256 && plan.m < 65536 ? 2 : 4;
-  return list.width > plan.people && list.item_bytes == home_bytes ? nullptr : "list has the wrong shape or type";
+  return list.width > plan.people && list.item_bytes == home_bytes
+             ? nullptr
+             : "list has the wrong shape or type";
 }
 
 }  // namespace

@@ -26,20 +26,30 @@ using Doubles = double __attribute__((vector_size(kVectorBytes)));
 
 // The operations that compilers do not find from plain code.
 #if defined(__AVX2__)
-HH_STEP Longs low_products(Longs a, Longs b) { return Longs(_mm256_mul_epu32(__m256i(a), __m256i(b))); }
-HH_STEP Halves weave(Longs even, Longs odd) { return Halves(_mm256_blend_epi32(__m256i(even), __m256i(odd), 0xAA)); }
+HH_STEP Longs low_products(Longs a, Longs b) {
+  return Longs(_mm256_mul_epu32(__m256i(a), __m256i(b)));
+}
+HH_STEP Halves weave(Longs even, Longs odd) {
+  return Halves(_mm256_blend_epi32(__m256i(even), __m256i(odd), 0xAA));
+}
 HH_STEP u32 signs(Ints x) { return u32(_mm256_movemask_ps(__m256(x))); }
 HH_STEP u32 signs(Doubles x) { return u32(_mm256_movemask_pd(x)); }
 HH_STEP Doubles front_half(Floats x) { return _mm256_cvtps_pd(_mm256_castps256_ps128(x)); }
 HH_STEP Doubles back_half(Floats x) { return _mm256_cvtps_pd(_mm256_extractf128_ps(x, 1)); }
 #else
 #if defined(__SSE2__)
-HH_STEP Longs low_products(Longs a, Longs b) { return Longs(_mm_mul_epu32(__m128i(a), __m128i(b))); }
+HH_STEP Longs low_products(Longs a, Longs b) {
+  return Longs(_mm_mul_epu32(__m128i(a), __m128i(b)));
+}
 #else
 HH_STEP Longs low_products(Longs a, Longs b) { return (a & 0xffffffffU) * (b & 0xffffffffU); }
 #endif
-HH_STEP Halves weave(Longs even, Longs odd) { return Halves((even & 0xffffffffU) | (odd & ~0xffffffffULL)); }
-HH_STEP u32 signs(Ints x) { return u32{x[0] < 0} | u32{x[1] < 0} << 1U | u32{x[2] < 0} << 2U | u32{x[3] < 0} << 3U; }
+HH_STEP Halves weave(Longs even, Longs odd) {
+  return Halves((even & 0xffffffffU) | (odd & ~0xffffffffULL));
+}
+HH_STEP u32 signs(Ints x) {
+  return u32{x[0] < 0} | u32{x[1] < 0} << 1U | u32{x[2] < 0} << 2U | u32{x[3] < 0} << 3U;
+}
 HH_STEP u32 signs(Doubles x) { return u32{x[0] < 0} | u32{x[1] < 0} << 1U; }
 HH_STEP Doubles front_half(Floats x) { return Doubles{x[0], x[1]}; }
 HH_STEP Doubles back_half(Floats x) { return Doubles{x[2], x[3]}; }
@@ -54,7 +64,59 @@ HH_STEP Longs times(Longs x, u64 factor) {
 #endif
 }
 
-// 64 bits for each lane. Even and odd lanes stand apart, so that their halves weave with no shuffle.
+// Gathers, from plain loads. The CPU's own are no faster on AMD, nor on Intel with recent
+// microcode.
+#if defined(__AVX2__)
+template <class T>
+HH_STEP Ints fetch(const Span<T>& from, const u32* at) {
+  if constexpr (sizeof(T) == 1) {
+    __m128i low = _mm_cvtsi32_si128(from[at[0]]), high = _mm_cvtsi32_si128(from[at[4]]);
+    low = _mm_insert_epi8(low, from[at[1]], 4), high = _mm_insert_epi8(high, from[at[5]], 4);
+    low = _mm_insert_epi8(low, from[at[2]], 8), high = _mm_insert_epi8(high, from[at[6]], 8);
+    low = _mm_insert_epi8(low, from[at[3]], 12), high = _mm_insert_epi8(high, from[at[7]], 12);
+    return Ints(_mm256_set_m128i(high, low));
+  } else if constexpr (sizeof(T) == 2) {
+    __m128i low = _mm_cvtsi32_si128(from[at[0]]), high = _mm_cvtsi32_si128(from[at[4]]);
+    low = _mm_insert_epi16(low, from[at[1]], 2), high = _mm_insert_epi16(high, from[at[5]], 2);
+    low = _mm_insert_epi16(low, from[at[2]], 4), high = _mm_insert_epi16(high, from[at[6]], 4);
+    low = _mm_insert_epi16(low, from[at[3]], 6), high = _mm_insert_epi16(high, from[at[7]], 6);
+    return Ints(_mm256_set_m128i(high, low));
+  } else {
+    const auto all = [&](int lane) { return _mm256_set1_epi32(from[at[lane]]); };
+    const __m256i low = _mm256_blend_epi32(_mm256_blend_epi32(all(0), all(1), 2),
+                                           _mm256_blend_epi32(all(2), all(3), 8), 12);
+    const __m256i high = _mm256_blend_epi32(_mm256_blend_epi32(all(4), all(5), 32),
+                                            _mm256_blend_epi32(all(6), all(7), 128), 192);
+    return Ints(_mm256_blend_epi32(low, high, 240));
+  }
+}
+
+HH_STEP Quad<Ints> fetch(const Span<const Quad<i32>>& from, const u32* at) {
+  const auto pair = [&](int lane) {
+    return _mm256_set_m128i(One::recast<__m128i>(from[at[lane + 4]]),
+                            One::recast<__m128i>(from[at[lane]]));
+  };
+  const __m256i p0 = pair(0), p1 = pair(1), p2 = pair(2), p3 = pair(3);
+  const __m256i ab01 = _mm256_unpacklo_epi32(p0, p1), ab23 = _mm256_unpacklo_epi32(p2, p3);
+  const __m256i cd01 = _mm256_unpackhi_epi32(p0, p1), cd23 = _mm256_unpackhi_epi32(p2, p3);
+  return {Ints(_mm256_unpacklo_epi64(ab01, ab23)), Ints(_mm256_unpackhi_epi64(ab01, ab23)),
+          Ints(_mm256_unpacklo_epi64(cd01, cd23)), Ints(_mm256_unpackhi_epi64(cd01, cd23))};
+}
+#else
+template <class T>
+HH_STEP Ints fetch(const Span<T>& from, const u32* at) {
+  return Ints{from[at[0]], from[at[1]], from[at[2]], from[at[3]]};
+}
+
+HH_STEP Quad<Ints> fetch(const Span<const Quad<i32>>& from, const u32* at) {
+  const Quad<i32>&p = from[at[0]], &q = from[at[1]], &r = from[at[2]], &s = from[at[3]];
+  return {Ints{p.a, q.a, r.a, s.a}, Ints{p.b, q.b, r.b, s.b}, Ints{p.c, q.c, r.c, s.c},
+          Ints{p.d, q.d, r.d, s.d}};
+}
+#endif
+
+// 64 bits for each lane. Even and odd lanes stand apart, so that their halves weave with no
+// shuffle.
 struct Words {
   Longs even, odd;
 
@@ -84,11 +146,13 @@ struct Many {
 
   static HH_STEP Int mask(Int holds) { return holds; }
   static HH_STEP Int pick(Int mask, Int yes, Int no) { return mask < 0 ? yes : no; }
+  static HH_STEP bool any(Int mask) { return signs(mask) != 0; }
   static HH_STEP Int all(i64 value) { return Int{} + i32(value); }
   static HH_STEP Int below(Half half, Int bound) {
     const Longs even = low_products(Longs(half), Longs(bound));
     return Int(weave(even >> 32U, low_products(Longs(half) >> 32U, Longs(bound) >> 32U)));
   }
+  static HH_STEP Half lesser(Half x, Half y) { return x < y ? x : y; }
   static HH_STEP Half low(Word word) { return weave(word.even, word.odd << 32U); }
   static HH_STEP Half high(Word word) { return weave(word.even >> 32U, word.odd); }
   static HH_STEP Real real(Int value) { return __builtin_convertvector(value, Real); }
@@ -98,12 +162,22 @@ struct Many {
     return {clock.front + front_half(wait), clock.back + back_half(wait)};
   }
   static HH_STEP u32 halted(Time clock, Time until, Int actors) {
-    return signs(until.front - clock.front) | signs(until.back - clock.back) << u32{kWidth / 2} | signs(actors - 1);
+    return signs(until.front - clock.front) | signs(until.back - clock.back) << u32{kWidth / 2} |
+           signs(actors - 1);
+  }
+  static HH_STEP Int halt_signs(Time clock, Time until, Int actors) {
+    const Int past = Int(until.front - clock.front) | Int(until.back - clock.back);
+    return Int(Longs(past) & (1ULL << 63U)) | (actors - 1);
+  }
+  static HH_STEP bool any_halted(Time clock, Time until, Int actors) {
+    return any(halt_signs(clock, until, actors));
   }
 
   static HH_STEP i32 get(const Int& from, int lane) { return from[lane]; }
   static HH_STEP u32 get(const Half& from, int lane) { return from[lane]; }
-  static HH_STEP u64 get(const Word& from, int lane) { return (lane % 2 == 0 ? from.even : from.odd)[lane / 2]; }
+  static HH_STEP u64 get(const Word& from, int lane) {
+    return (lane % 2 == 0 ? from.even : from.odd)[lane / 2];
+  }
   static HH_STEP double get(const Time& from, int lane) {
     return (lane < kWidth / 2 ? from.front : from.back)[lane % (kWidth / 2)];
   }
@@ -114,47 +188,58 @@ struct Many {
   }
   static HH_STEP void put(Int& to, int lane, i64 value) { poke(&to, lane, i32(value)); }
   static HH_STEP void put(Real& to, int lane, double value) { poke(&to, lane, float(value)); }
-  static HH_STEP void put(Word& to, int lane, u64 value) { poke(lane % 2 == 0 ? &to.even : &to.odd, lane / 2, value); }
+  static HH_STEP void put(Word& to, int lane, u64 value) {
+    poke(lane % 2 == 0 ? &to.even : &to.odd, lane / 2, value);
+  }
   static HH_STEP void put(Time& to, int lane, double value) { poke(&to, lane, value); }
 
   template <class T>
   static HH_STEP void aim(Rows<T>& rows, int lane, const Buffer& buffer, i64 slot) {
-    rows.all = whole<T>(buffer), rows.size = buffer.width;
-    put(rows.starts, lane, buffer.rows > 1 ? slot * buffer.width : 0);
+    rows.all = whole<T>(buffer), rows.size = row<T>(buffer, slot).size;
+    put(rows.starts, lane, buffer.rows > 1 ? slot * rows.size : 0);
   }
 
   // Elements leave a vector faster through memory than one by one from its register.
   struct Spilled {
-    alignas(Int) u32 lanes[kWidth];
-    HH_STEP explicit Spilled(Int vector) {
-      __builtin_memcpy(lanes, &vector, sizeof vector);
-      asm("" : "+m"(lanes));
-    }
+    u32 lanes[kWidth];
   };
+  static HH_STEP Spilled spill(Int vector) {
+    asm("" : "+m"(vector));
+    Spilled spilled;
+    const volatile u32* stored = reinterpret_cast<const u32*>(&vector);
+#pragma GCC unroll 8
+    for (int lane = 0; lane < kWidth; ++lane) spilled.lanes[lane] = stored[lane];
+    return spilled;
+  }
 
   template <class T>
-  static HH_STEP Int gather(const Span<T>& shared, Int index) {
-    const Spilled at(index);
-    const u32* i = at.lanes;
-#if defined(__AVX2__)
-    return Int{shared[i[0]], shared[i[1]], shared[i[2]], shared[i[3]], shared[i[4]], shared[i[5]], shared[i[6]], shared[i[7]]};
-#else
-    return Int{shared[i[0]], shared[i[1]], shared[i[2]], shared[i[3]]};
-#endif
-  }
-  template <class T>
-  static HH_STEP Int place(const Rows<T>& rows, Int index) {
+  static HH_STEP Spilled locate(const Rows<T>& rows, Int index) {
     HH_CHECK(signs(Int(Half(index) >= u32(rows.size))) == 0);
-    return rows.starts + index;
+    return spill(rows.starts + index);
   }
   template <class T>
-  static HH_STEP Int gather(const Rows<T>& rows, Int index) { return gather(rows.all, place(rows, index)); }
+  static HH_STEP auto gather(const Span<T>& shared, Int index) {
+    return fetch(shared, spill(index).lanes);
+  }
   template <class T>
-  static HH_STEP void scatter(const Rows<T>& rows, Int index, Int value) {
-    const Spilled at(place(rows, index)), values(value);
+  static HH_STEP auto gather(const Rows<T>& rows, const Spilled& at) {
+    return fetch(rows.all, at.lanes);
+  }
+  template <class T>
+  static HH_STEP auto gather(const Rows<T>& rows, Int index) {
+    return gather(rows, locate(rows, index));
+  }
+  template <class T>
+  static HH_STEP void scatter(const Rows<T>& rows, const Spilled& at, Int value) {
+    asm("" : "+m"(value));
+    const volatile u32* values = reinterpret_cast<const u32*>(&value);
     const Span<T> all = rows.all;
 #pragma GCC unroll 8
-    for (int lane = 0; lane < kWidth; ++lane) all[at.lanes[lane]] = T(values.lanes[lane]);
+    for (int lane = 0; lane < kWidth; ++lane) all[at.lanes[lane]] = T(values[lane]);
+  }
+  template <class T>
+  static HH_STEP void scatter(const Rows<T>& rows, Int index, Int value) {
+    scatter(rows, locate(rows, index), value);
   }
 };
 
