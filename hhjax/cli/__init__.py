@@ -2,14 +2,15 @@
 
 import os
 import sys
-from typing import Annotated
+import warnings
+from typing import Annotated, Any
 
 import typer
 
 import hhjax
-from hhjax.cli import cluster, fit, results, running, starting
+from hhjax.cli import cluster, doctor, fit, results, running, starting
 from hhjax.console import forgiving_streams, tell
-from hhjax.errors import InputError, RunError
+from hhjax.errors import InputError, ResultWarning, RunError
 
 app = typer.Typer(
     add_completion=False,
@@ -28,6 +29,7 @@ for _command in (
     cluster.status,
     cluster.merge,
     starting.schema,
+    doctor.doctor,
 ):
     app.command()(_command)
 
@@ -48,8 +50,17 @@ def _options(
 
 
 def _status(arguments: list[str] | None) -> int | str | None:
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if category is not ResultWarning:
+            return usual(message, category, *place, **more)
+        return tell(f"warning: {message}")
+
     try:
-        app(arguments, prog_name="hhjax")
+        with warnings.catch_warnings():
+            warnings.showwarning = show
+            app(arguments, prog_name="hhjax")
     except SystemExit as ended:
         return ended.code
     except (InputError, RunError) as error:
