@@ -13,6 +13,8 @@ from hhjax.cli import app
 from hhjax.names import METHODS, STUDIES
 from hhjax.studies import plan
 
+ARCHIVES = ROOT / "tests" / "archives"
+
 # Arguments that may be positional, then "*", then those that are keywords only.
 SIGNATURES = {
     "Model": "n w b gamma * sizes members exponent importation",
@@ -49,6 +51,7 @@ FLAGS = {
     "status": "",
     "merge": "--force",
     "schema": "",
+    "doctor": "",
 }
 FORMAT_1_STUDIES = "ensemble", "scf", "finite_size", "range", "critical", "fit"
 KEYS = {
@@ -96,7 +99,7 @@ def test_config_keys():
 
 @pytest.mark.parametrize("study", FORMAT_1_STUDIES)
 def test_a_format_1_archive_opens(cli, study):
-    path = ROOT / "tests" / "archives" / "format1" / f"{study}.nc"
+    path = ARCHIVES / "format1" / f"{study}.nc"
     archive = xr.load_dataset(path)
     assert (archive.hhjax_format, archive.study) == (1, study)
     assert cli("show", path).out == path.with_suffix(".txt").read_text("utf-8")
@@ -105,3 +108,21 @@ def test_a_format_1_archive_opens(cli, study):
     assert Path(f"{study}.png").stat().st_size > 10_000
     if study != "fit":  # its data are not stored
         assert plan(archive.config)[1].points >= 1
+
+
+@pytest.mark.parametrize("path", sorted(ARCHIVES.glob("format2/*.nc")), ids=lambda path: path.stem)
+def test_a_format_2_archive_opens(cli, path):
+    assert xr.load_dataset(path).hhjax_format == 2
+    assert cli("show", path).out == path.with_suffix(".txt").read_text("utf-8")
+    assert cli("plot", path).code == 0
+    assert plan(path)[1].points >= 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("study", [study for study in FORMAT_1_STUDIES if study != "fit"])
+def test_a_format_1_config_gives_the_variables_that_it_gave(study):
+    path = ARCHIVES / "format1" / f"{study}.nc"
+    old, new = xr.load_dataset(path), hhjax.run(path)
+    assert {name: new[name].dims for name in old.variables} == {
+        name: old[name].dims for name in old.variables
+    }
