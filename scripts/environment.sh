@@ -16,14 +16,19 @@ find_python() {
 }
 
 prepare() {
-  local extras=${1:-} stamp python
-  stamp=$venv/.installed-$({ echo "$root $extras"; cat "$root/pyproject.toml"; } | cksum | cut -d' ' -f1)
+  local extras=${1:-} build stamp python
+  # A change to any of these means a new install, which builds the native kernel again.
+  local sources=("$root"/{pyproject.toml,CMakeLists.txt} "$root"/hhjax/kernels/{*.h,cpu/*})
+  build=$({ echo "$root"; cat "${sources[@]}"; } | cksum | cut -d' ' -f1)
+  stamp=$venv/.installed-$build-$extras
   [ -e "$stamp" ] && return
   echo "Setting up $venv. This takes a minute or two, once." >&2
   if [ ! -x "$venv/bin/pip" ]; then
     python=$(find_python)
     "$python" -m venv "$venv" >&2
   fi
+  # Stamps of other sources must go, or a return to those would keep this build.
+  find "$venv" -maxdepth 1 -name '.installed-*' ! -name ".installed-$build-*" -delete
   if ! "$venv/bin/python" -m pip install --editable "$root${extras:+[$extras]}" >"$venv/install.log" 2>&1; then
     tail -n 30 "$venv/install.log" >&2
     return 1

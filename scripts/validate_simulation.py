@@ -50,6 +50,25 @@ def ranges() -> bool:
     return np.abs(levels).max() < 4 and min(survivals) > 1e-4
 
 
+def generator() -> bool:
+    """f against the C program's, which has another generator, to a standard error of 2e-5."""
+    sys.path.append(str(ROOT / "scripts" / "benchmarks"))
+    from rivals import c_run
+
+    t_max, burn_in, strays = 5100, 100, []
+    for L, replicas in ((10, 2560), (150, 1280)):
+        keys = {"t_max": t_max, "burn_in": burn_in, "sample_every": 1, "record": [], "seed": 1}
+        start = {"fraction": 0.3}
+        ours = hhjax.simulate(MODEL, hhjax.Ring(501, L), replicas=replicas, initial=start, **keys)
+        theirs = c_run(501, L, 0.3, t_max, burn_in, replicas)
+        strays.append(float(ours.f - theirs["f"]) / math.hypot(ours.f_se, theirs["f_se"]))
+        print(
+            f"L = {L}: {ours.kernel} {float(ours.f):.6f} +/- {float(ours.f_se):.6f}, "
+            f"C {theirs['f']:.6f} +/- {theirs['f_se']:.6f}: {strays[-1]:+.1f} errors"
+        )
+    return max(map(abs, strays)) < 4
+
+
 def sequential() -> bool:
     """The paper's rule at three steps."""
     keys = {"replicas": 512, "t_max": 230, "burn_in": 30, "record": [], "seed": 1}
@@ -140,7 +159,10 @@ def memory() -> bool:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hhjax.ResultWarning)
-    checks = {f.__name__: f for f in (memory, batches, ranges, sequential, leaps, history, scatter)}
+    checks = {
+        f.__name__: f
+        for f in (memory, batches, generator, ranges, sequential, leaps, history, scatter)
+    }
     if not set(sys.argv[1:]) <= set(checks):
         sys.exit(f"The checks are {', '.join(checks)}.")
     failed = []

@@ -1,6 +1,7 @@
 """The same epidemic in other simulators. Each gives events a second, set-up excluded."""
 
 import functools
+import itertools
 import json
 import os
 import subprocess
@@ -8,6 +9,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 N, M, W, B = 3, 501, 0.2, 1.0
 
@@ -21,26 +23,36 @@ def _c_program() -> tuple[Path, tempfile.TemporaryDirectory[str]]:
     return program, folder
 
 
-def c_baseline(ranges: list[int], t_max: float, replicas: int) -> float:
+def c_run(
+    m: int, L: int, fraction: float, t_max: float, burn_in: float, replicas: int, seed: int = 1
+) -> dict[str, float]:
+    """It samples each unit of time from `burn_in` on."""
+    arguments = map(str, (m, L, W, B, fraction, t_max, burn_in, replicas, seed))
+    return json.loads(subprocess.check_output([_c_program()[0], *arguments]))
+
+
+def c_baseline(
+    ranges: list[int], t_max: float, replicas: int, m: int = M, fraction: float = 1
+) -> float:
     events = seconds = 0
     for L in ranges:
-        arguments = map(str, (M, L, W, B, 1, t_max, t_max / 6, replicas, 1))
-        found = json.loads(subprocess.check_output([_c_program()[0], *arguments]))
+        found = c_run(m, L, fraction, t_max, t_max / 6, replicas)
         events, seconds = events + found["events"], seconds + found["seconds"]
     return events / seconds
 
 
-def eon(L: int, t_max: float) -> Callable[[], float]:
-    """`fast_SIS` on the weighted graph of people."""
+def eon(households: Any, t_max: float) -> Callable[[], float]:
+    """`fast_SIS` on the graph of people, from a NetworkX graph of households."""
     import EoN
     import networkx
 
-    graph = networkx.Graph()
-    for person in range(N * M):
-        home = person // N
-        graph.add_edges_from(((person, other) for other in range(N * home, person)), rate=W)
-        ahead = range(N * (home + 1), N * (home + L + 1))
-        graph.add_edges_from(((person, other % (N * M)) for other in ahead), rate=B / (2 * L * N))
+    graph, mean_link = networkx.Graph(), 2 * households.size("weight") / len(households)
+    people = {home: range(N * home, N * home + N) for home in households}
+    for members in people.values():
+        graph.add_edges_from(itertools.combinations(members, 2), rate=W)
+    for one, other, weight in households.edges(data="weight", default=1):
+        pairs = itertools.product(people[one], people[other])
+        graph.add_edges_from(pairs, rate=B * weight / (mean_link * N))
 
     def run() -> float:
         start = time.perf_counter()

@@ -5,7 +5,16 @@ import os
 import sys
 from importlib.metadata import version
 
-SECTIONS = ("exact", "threshold", "mixing", "stepping", "growth", "cores", "field")
+SECTIONS = (
+    "shapes",
+    "kernels",
+    "others",
+    "populations",
+    "treatments",
+    "stepping",
+    "cores",
+    "field",
+)
 
 
 def run_section(name: str) -> None:

@@ -1,40 +1,52 @@
 """The comparisons. Contestants take turns, and each ratio is the median over the turns."""
 
 import functools
+import os
 import time
 import warnings
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import jax
+import networkx
 import numpy as np
 import rivals
 import scf
 from rivals import B, M, N, W
 
 import hhjax
+from hhjax.kernels import native
 
-TURNS = 7
-RANGES = [1, 2, 3, 4, 5, 6, 8, 10, 20, 50, 150, 250]
+TURNS = int(os.environ.get("TURNS", 5))
 Speed = Callable[[], float]
 _compilations: list[float] = []
+
+# m, L, replicas and t_max
+SHAPES = [
+    (501, 150, 512, 300),
+    (501, 150, 8, 12_000),
+    (501, 4, 512, 1200),
+    (50_001, 150, 32, 60),
+    (1_000_001, 150, 8, 8),
+]
+MODEL, RING = hhjax.Model(n=N, w=W, b=B), hhjax.Ring(M, 150)
 
 warnings.simplefilter("ignore", hhjax.ResultWarning)
 
 
-def ours(n: int = N, m: int = M, L: Any = 150, per_time: bool = False, **keys: Any) -> Speed:
+def ours(
+    model: Any = MODEL, layout: Any = RING, per_time: bool = False, env: Any = (), **keys: Any
+) -> Speed:
     """Events a second through `hhjax.simulate`, or with `per_time` simulated time a second."""
-    model, ring = (
-        hhjax.Model(n=n, w=W * (N - 1) / max(n - 1, 1), b=B + (n == 1) / 2),
-        hhjax.Ring(m, L),
-    )
-    keys = {"replicas": 1024, "t_max": 300, "seed": 1} | keys
+    keys = {"replicas": 256, "t_max": 300, "initial": {"fraction": 0.3}, "seed": 1} | keys
 
     def run() -> float:
-        start = time.perf_counter()
-        found = hhjax.simulate(model, ring, **keys)
-        work = keys["replicas"] * keys["t_max"] if per_time else float(found.events.sum())
-        return work / (time.perf_counter() - start)
+        with mock.patch.dict(os.environ, env):
+            start = time.perf_counter()
+            found = hhjax.simulate(model, layout, **keys)
+            work = keys["replicas"] * keys["t_max"] if per_time else float(found.events.sum())
+            return work / (time.perf_counter() - start)
 
     return run
 
@@ -58,13 +70,13 @@ def _without_compiling(run: Speed) -> tuple[float, float]:
 def compare(
     title: str, contestants: dict[str, Speed], turns: int = TURNS, unit: str = "events"
 ) -> None:
-    """Ratios are to the first contestant. A first turn warms up, and is left out."""
-    results = [[_without_compiling(run) for run in contestants.values()] for _ in range(1 + turns)]
+    """Ratios are to the first contestant."""
+    results = [[_without_compiling(run) for run in contestants.values()] for _ in range(turns)]
     speeds, compiling = np.moveaxis(results, -1, 0)
     print(f"\n{title}")
     for index, name in enumerate(contestants):
-        own = speeds[1:, index]
-        ratios = own / speeds[1:, 0]
+        own = speeds[:, index]
+        ratios = own / speeds[:, 0]
         print(
             f"  {name:26} {np.median(own) / 1e6:9.4g} M {unit}/s   ratio "
             f"{np.median(ratios):.3g} ({ratios.min():.3g} to {ratios.max():.3g})   "
@@ -76,73 +88,91 @@ def compare(
 jax.monitoring.register_event_duration_secs_listener(_note_compiling)
 
 
-def _c(ranges: list[int], t_max: float, replicas: int) -> dict[str, Speed]:
-    return {"C baseline": functools.partial(rivals.c_baseline, ranges, t_max, replicas)}
+def _c(m: int = M, L: int = 150, replicas: int = 64, t_max: float = 300) -> dict[str, Speed]:
+    return {"C baseline": functools.partial(rivals.c_baseline, [L], t_max, replicas, m, 0.3)}
 
 
-def exact() -> None:
-    compare("Exact, ring, L = 150", _c([150], 300, 256) | {"hhjax": ours()})
-    compare("Exact, ring, L = 10", {"EoN": rivals.eon(10, 20), "hhjax": ours(L=10)}, turns=3)
+def shapes() -> None:
+    """The C program runs 8 replicas at a time, so a few such rounds show its speed."""
+    for m, L, replicas, t_max in SHAPES:
+        mine = {"hhjax": ours(layout=hhjax.Ring(m, L), replicas=replicas, t_max=t_max)}
+        title = f"m = {m:,}, L = {L}, {replicas} replicas, t_max = {t_max:,}"
+        compare(title, _c(m, L, max(replicas // 4, 8), t_max) | mine)
 
 
-def threshold() -> None:
-    dying = {"hhjax": ours(L=4, t_max=1200)}
-    compare("Exact, near threshold, L = 4", _c([4], 1200, 256) | dying)
-    sweep = {"hhjax": ours(L=RANGES, replicas=128)}
-    compare("Exact, a sweep over 12 values of L", _c(RANGES, 300, 32) | sweep)
+def kernels() -> None:
+    paths = {f"native, {path}": ours(env={"HHJAX_SIMD": path}) for path in native.paths()}
+    compare("Each kernel", _c() | paths | {"jax": ours(env={"HHJAX_KERNEL": "jax"})})
 
 
-def mixing() -> None:
-    rebop = {"rebop": rivals.rebop_mixing(8000)}
-    compare("Exact, random mixing", rebop | _c([250], 300, 128) | {"hhjax": ours(L="all")})
+def _weighted(graph: Any) -> Any:
+    weights = np.random.default_rng(1).uniform(0.5, 1.5, len(graph.edges))
+    networkx.set_edge_attributes(graph, dict(zip(graph.edges, weights, strict=True)), "weight")
+    return graph
+
+
+def _even_network() -> Any:
+    return _weighted(networkx.gnm_random_graph(500, 3000, seed=1))
+
+
+def others() -> None:
+    mixing = {"hhjax": ours(layout=hhjax.Ring(M, "all"), replicas=512)}
+    compare("Random mixing", {"rebop": rivals.rebop_mixing(4000)} | mixing)
+    ring, graph = networkx.circulant_graph(M, range(1, 11)), _even_network()
+    compare(
+        "The ring, L = 10", {"EoN": rivals.eon(ring, 10), "hhjax": ours(layout=hhjax.Ring(M, 10))}
+    )
+    compare("A network", {"EoN": rivals.eon(graph, 10), "hhjax": ours(layout=hhjax.Network(graph))})
+
+
+def populations() -> None:
+    members = hhjax.Model(
+        members={"adult": 2, "child": 1},
+        w=[[0.2, 0.3], [0.15, 0]],
+        b=[[0.6, 0.3], [0.6, 0.5]],
+        gamma={"adult": 1, "child": 0.9},
+    )
+    network = ours(layout=hhjax.Network(_even_network()))
+    runs = {
+        "sizes 1 to 5": ours(hhjax.Model(sizes=dict.fromkeys(range(1, 6), 0.2), w=W, b=B)),
+        "torus, L = 2": ours(layout=hhjax.Torus(484, 2)),
+        "member types": ours(members),
+        "weighted network": network,
+    }
+    compare("Populations", _c() | runs)
+    hubs = hhjax.Network(_weighted(networkx.barabasi_albert_graph(500, 6, seed=1)))
+    compare("Hubs", {"even network": network, "scale-free network": ours(layout=hubs)})
+    pairs, uneven = (hhjax.Model(sizes=sizes, w=W, b=1.2) for sizes in ({2: 1}, {2: 500, 100: 1}))
+    compare("A large household", {"pairs": ours(pairs), "one of 100 among them": ours(uneven)})
+
+
+def treatments() -> None:
+    plan = [{"at": 3, "every": 3, "treat": 0.05}]
+    imported = hhjax.Model(n=N, w=W, b=B, importation=0.001)
+    runs = {
+        "none": ours(),
+        "100 treatments": ours(interventions=plan),
+        "importation": ours(imported),
+    }
+    compare("Interventions", runs)
 
 
 def stepping() -> None:
     leap = functools.partial(ours, per_time=True, method="tau_leap", tau=0.5)
-    ring = {
+    paper = ours(per_time=True, method="sequential", tau=1, t_max=50)
+    runs = {
         "exact": ours(per_time=True),
         "tau_leap, tau = 0.5": leap(),
-        "the same, L = 10": leap(L=10),
+        "sequential, tau = 1": paper,
     }
-    compare("Tau-leap on the ring", ring, unit="time")
-    sizes = {f"m = {m:.0e}": leap(m=m, L="all", replicas=256) for m in (10**4, 10**9)}
+    compare("Steps on the ring", runs, unit="time")
+    sizes = {f"m = {m:.0e}": leap(layout=hhjax.Ring(m, "all")) for m in (10**4, 10**9)}
     compare("Tau-leap, random mixing", sizes, unit="time")
-    paper = ours(per_time=True, method="sequential", tau=1, replicas=512, t_max=50)
-    compare(
-        "The paper's rule",
-        {"exact": ours(per_time=True, t_max=50), "sequential, tau = 1": paper},
-        3,
-        "time",
-    )
-
-
-def growth() -> None:
-    """Each run has about 30 million events."""
-    usual = functools.partial(
-        ours, replicas=512, t_max=75, initial={"fraction": 0.26}, sample_every=1
-    )
-    sweeps: dict[str, dict[int, dict[str, Any]]] = {
-        "m": {
-            501: {},
-            51: {"L": 15, "t_max": 750},
-            5001: {"t_max": 7.5},
-            50_001: {"t_max": 3, "replicas": 128},
-        },
-        "L": {150: {}, 10: {}, 250: {}},
-        "n": {3: {}, 1: {"t_max": 200}, 30: {"t_max": 7.5}},
-        "replicas": {512: {}, 8: {"t_max": 600}, 64: {"t_max": 600}, 8192: {"t_max": 10}},
-    }
-    for name, values in sweeps.items():
-        runs = {
-            f"{name} = {value}": usual(**{name: value}, **keys) for value, keys in values.items()
-        }
-        compare(f"Exact, ring, against {name}", runs)
 
 
 def cores() -> None:
-    compare(
-        "Exact, ring, by workers", {f"{count} worker(s)": ours(workers=count) for count in (1, 2)}
-    )
+    runs = {f"{count} worker(s)": ours(workers=count, replicas=2048) for count in (1, 2)}
+    compare("By workers", runs)
 
 
 def field() -> None:
