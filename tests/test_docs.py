@@ -15,10 +15,14 @@ from hhjax.cli import app
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = "\n".join(page.read_text("utf-8") for page in PAGES)
 
+QUICK = "README", "usage", "config"  # the pages whose examples scripts/test runs
+
 
 def blocks(language):
     return [
-        pytest.param(text, id=f"{page.stem}-{index}")
+        pytest.param(
+            text, id=f"{page.stem}-{index}", marks=() if page.stem in QUICK else pytest.mark.slow
+        )
         for page in PAGES
         for index, text in enumerate(
             re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.S)
