@@ -4,7 +4,7 @@
 
 Surveys on a ring come from the C baseline, which needs `cc`. Populations, simulated nodes and
 finished fits are kept in FOLDER, so a stopped run resumes. Similar surveys ask for the same nodes,
-and share them here; each gets the fit that `hhjax.fit` would give it alone.
+and share them here. In `coverage` each gets the fit that `hhjax.fit` would give it alone.
 """
 
 import json
@@ -25,14 +25,16 @@ from hhjax.devices import own_settings
 from hhjax.ensemble.driver import run_tasks
 from hhjax.ensemble.resampling import jackknife_error, leave_one_out
 from hhjax.ensemble.task import Protocol, Recording, Task
+from hhjax.fitting.climb import climb
 from hhjax.fitting.estimate import estimate
-from hhjax.fitting.landscape import Landscape, Runner
+from hhjax.fitting.landscape import Landscape, Problem, Runner
+from hhjax.fitting.simulated import RangeLandscape
 from hhjax.model.households import Households
 from hhjax.model.layouts.torus import TorusLayout
 from hhjax.model.point import Point
 from hhjax.studies.fit.problem import design
 from hhjax.studies.fit.ranged.nodes import Simulator
-from hhjax.studies.fit.ranged.search import Search, Withheld
+from hhjax.studies.fit.ranged.search import Found, Search, Withheld
 from hhjax.workspace import Arrays, Workspace
 
 W, RING = 0.2, 5001
@@ -89,10 +91,10 @@ def rings(folder: Folder, w: float, b: float, L: int, count: int = 256) -> np.nd
 
 
 def tori(folder: Folder) -> tuple[np.ndarray, np.ndarray]:
-    """Sizes and counts on 88 grids of 128 by 128, with b = 1.5 and L = 1."""
+    """Sizes and counts on 80 grids of 128 by 128, with b = 1.5 and L = 1."""
     point = Point(Households.from_shares(SIZES, 128**2), TorusLayout(128**2, 1), W, 1.5, 1.0)
     how = Protocol(12345, np.array([60.0]), 60.0, recording=Recording(False, households=True))
-    tasks = [Task(f"tori-{first}", point, first, first + 8) for first in range(0, 88, 8)]
+    tasks = [Task(f"tori-{first}", point, first, first + 8) for first in range(0, 80, 8)]
     if missing := [task for task in tasks if folder.load(task.name) is None]:
         run_tasks(missing, how, folder)
     parts = [folder.load(task.name) or {} for task in tasks]
@@ -107,58 +109,77 @@ def survey(sizes: np.ndarray | int, counts: np.ndarray) -> pd.DataFrame:
     return rows.value_counts().rename("households").sort_index().reset_index()
 
 
-def fitted(folder: Folder, name: str, frame: pd.DataFrame, L: int, layout: str = "ring") -> dict:
+def problem_of(frame: pd.DataFrame) -> Problem:
+    reading = tables.read(FitSection(), frame)
+    return design(FitSection(), reading).problem(reading.groups[""])
+
+
+def searched(folder: Folder, problem: Problem, L: int, layout: str = "ring") -> Found:
+    shares = problem.likelihood.shares
+    simulator = Simulator(f"nodes-{layout}-{L}", shares, 0.0, layout, L, 0, folder)
+    return Search(problem, simulator, Runner()).run(estimate(Landscape(problem)))
+
+
+def fitted(folder: Folder, name: str, frame: pd.DataFrame, L: int) -> dict:
     def make() -> Arrays:
-        section = FitSection()
-        reading = tables.read(section, frame)
-        problem = design(section, reading).problem(reading.groups[""])
-        mixing = estimate(Landscape(problem))
-        shares = problem.likelihood.shares
-        simulator = Simulator(f"nodes-{layout}-{L}", shares, 0.0, layout, L, 0, folder)
-        row = {f"mixing_{rate}": mixing.estimates[rate].value for rate in "wb"}
         try:
-            found = Search(problem, simulator, Runner()).run(mixing)
+            found = searched(folder, problem_of(frame), L)
         except Withheld:
-            return {"row": np.array(json.dumps(row))}
+            return {"row": np.array("{}")}
+        row = {"ratio": found.ratio}
         for rate in ("w", "b", "f", "share_home"):
             one = found.fit.estimates[rate]
             row |= {rate: one.value, f"{rate}_lower": one.lower, f"{rate}_upper": one.upper}
-        return {"row": np.array(json.dumps(row | {"ratio": found.ratio}))}
+        return {"row": np.array(json.dumps(row))}
 
     return json.loads(folder.kept(f"fit-{name}", make)["row"].item())
 
 
-def print_bias(label: str, rows: list[dict], b: float) -> None:
-    table = pd.DataFrame(rows)
-    cells = [
-        f"{prefix}{rate} {100 * errors.mean():+.1f} +- {100 * errors.sem():.1f}%"
-        for prefix in ("mixing_", "")
-        for rate, truth in (("w", W), ("b", b))
-        for errors in [table[prefix + rate] / truth - 1]
-    ]
-    noise = f"{table['w'].count()} of {len(table)} fitted; largest ratio {table['ratio'].max():.3f}"
-    print(label, *cells, noise, sep=" | ", flush=True)
+def bias_of(folder: Folder, tables_of: np.ndarray, b: float, L: int, layout: str) -> Arrays:
+    """From the households in [survey, group of populations, size, count].
+
+    The mean of the surveys is fitted in full, and each survey is then fitted on its surface.
+    """
+
+    def problem(table: np.ndarray) -> Problem:
+        sizes, counts = np.nonzero(table := np.rint(table).astype(int))
+        rows = {"size": sizes, "infected": counts, "households": table[sizes, counts]}
+        return problem_of(pd.DataFrame(rows))
+
+    found = searched(folder, problem(tables_of.sum(axis=1).mean(axis=0)), L, layout)
+
+    def errors(table: np.ndarray) -> list[float]:
+        one = problem(table)
+        both = Landscape(one), RangeLandscape(one, found.landscape.correction)
+        peaks = [climb(each, found.fit.peak.z, each.box) for each in both]
+        return [p.quantity(rate) / true - 1 for p in peaks for rate, true in (("w", W), ("b", b))]
+
+    # Surveys of one population are not independent, so the error comes from leaving those out.
+    partial = np.array([errors(table) for table in leave_one_out(tables_of.sum(axis=0))])
+    mean = np.mean([errors(table) for table in tables_of.sum(axis=1)], axis=0)
+    return {"mean": mean, "error": jackknife_error(partial), "ratio": np.array(found.ratio)}
 
 
 def bias(folder: Folder) -> None:
-    """16 surveys of 20,000 households: every 64th on a ring, or every 8th each way on a torus."""
-    sizes, counts = tori(folder)
-    rows = []
-    for row, column in np.ndindex(4, 4):
-        size, count = (a[:, 2 * row :: 8, 2 * column :: 8].ravel() for a in (sizes, counts))
-        # In fixed numbers of each size, so that the surveys can share their nodes.
-        chosen = np.concatenate(
-            [np.flatnonzero(size == n)[: round(2e4 * s)] for n, s in SIZES.items()]
-        )
-        rows.append(
-            fitted(folder, f"torus-{row}-{column}", survey(size[chosen], count[chosen]), 1, "torus")
-        )
-    print_bias("torus, b = 1.5, L = 1", rows, 1.5)
-    for b, L in ROWS:
-        counts = rings(folder, W, b, L).ravel()
-        surveys = (survey(3, counts[first::64][:20_000]) for first in range(0, 64, 4))
-        rows = [fitted(folder, f"bias-{b}-{L}-{i}", one, L) for i, one in enumerate(surveys)]
-        print_bias(f"ring, b = {b}, L = {L}", rows, b)
+    """64 surveys of about 20,000: every 64th household of a ring, or 8th each way on a torus."""
+
+    def make(b: float, L: int, layout: str) -> Arrays:
+        if layout == "ring":
+            counts = rings(folder, W, b, L)[:, : 78 * 64]
+            sizes, which = 3, np.arange(counts.shape[1]) % 64
+        else:
+            sizes, counts = (each.reshape(80, -1) for each in tori(folder))
+            which = np.add.outer(np.arange(128) % 8 * 8, np.arange(128) % 8).ravel()
+        tables_of = np.zeros((64, 16, 7, 7))
+        np.add.at(tables_of, (which[None], np.arange(len(counts))[:, None] % 16, sizes, counts), 1)
+        return bias_of(folder, tables_of, b, L, layout)
+
+    for row in ((1.5, 1, "torus"), *((b, L, "ring") for b, L in ROWS)):
+        found = folder.kept("bias-{}-{}-{}".format(*row), lambda row=row: make(*row))
+        cells = zip(("mixing w", "mixing b", "w", "b"), found["mean"], found["error"], strict=True)
+        texts = (f"{name} {100 * mean:+.1f} +- {100 * error:.1f}%" for name, mean, error in cells)
+        print("b = {}, L = {}, {}".format(*row), *texts, f"ratio {found['ratio']:.3f}", sep=" | ")
+        sys.stdout.flush()
 
 
 def coverage(folder: Folder) -> None:
