@@ -156,6 +156,13 @@ class NetworkSection(Section):
     households: str | None = _key("A table of household and, if wanted, size.")
 
 
+class LatticeSection(Section):
+    """Of any layout with no section of its own. The layout's class makes the further checks."""
+
+    m: Annotated[Any, Reader(Sweep(_HOUSEHOLDS))] = _key("Number of households.")
+    L: Annotated[Any, Reader(Sweep(_REACH))] = _key("Distance within which households are linked.")
+
+
 class InitialSection(Section):
     fraction: Annotated[Any, Reader(Number(0, 1))] = _key(
         "Chance that each person starts infected."
@@ -210,14 +217,23 @@ class Case(Section):
     interventions: Interventions | None = None
 
 
-class Config(Section):
+def _layout_section(name: str) -> tuple[type[Section], Section]:
+    own = {"ring": RingSection, "torus": TorusSection, "network": NetworkSection}
+    section: type[Section] = own.get(name, LatticeSection)
+    return section, section()
+
+
+_POPULATION_KEYS: dict[str, Any] = {
+    "study": (Annotated[Any, one_of(*STUDIES)], _key("What to compute.", "ensemble")),
+    "model": (ModelSection, ModelSection()),
+    **{name: _layout_section(name) for name in LAYOUTS},
+}
+_Population: Any = create_model("Population", __base__=Section, **_POPULATION_KEYS)
+
+
+class Config(_Population):
     """An hhjax run."""
 
-    study: Annotated[Any, one_of(*STUDIES)] = _key("What to compute.", "ensemble")
-    model: ModelSection = ModelSection()
-    ring: RingSection = RingSection()
-    torus: TorusSection = TorusSection()
-    network: NetworkSection = NetworkSection()
     initial: InitialSection = InitialSection()
     interventions: Interventions = _key("Changes to the rates, and treatments.", [])
     simulation: SimulationSection = SimulationSection()

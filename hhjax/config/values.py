@@ -38,10 +38,12 @@ class Number:
                 number = Decimal(repr(value) if isinstance(value, float) else value)
             except InvalidOperation:
                 number = Decimal("NaN")
-        fits = number.is_finite() and self.low <= number <= self.high
+        # As decimals, since the float 0.001 is a little more than the 0.001 that people type.
+        low, high, least = (Decimal(str(x)) for x in (self.low, self.high, limits.SMALLEST))
+        fits = number.is_finite() and low <= number <= high
         if not fits or (self.whole and number % 1) or (self.above and float(number) <= self.low):
             raise ValueError(f"must be {self}, not {shown(value)}.")
-        if not self.whole and 0 < number < limits.SMALLEST:
+        if not self.whole and 0 < number < least:
             raise ValueError(f"is too small: the least above 0 is {limits.SMALLEST:g}.")
         return int(number) if self.whole else float(number) + 0.0
 

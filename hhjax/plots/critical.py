@@ -29,6 +29,18 @@ def _thresholds(panel: Axes, dataset: xr.Dataset) -> None:
     legend(panel, {theory_label(dataset): {"ls": "--"}})
 
 
+def _approach(panel: Axes, dataset: xr.Dataset) -> None:
+    ratio = dataset.b_c / dataset.b_c_scf
+    gaps = dataset.assign(gap=ratio - 1, gap_se=dataset.b_c_se / dataset.b_c_scf)
+    for line, style in against(panel, gaps, "L", "gap", "$b_c$ over the SCF's, less 1"):
+        last = line.sortby("L").isel(L=-1)
+        guide = last.gap * (line.L / last.L) ** (-2 / 3)
+        panel.plot(line.L, guide, color=style["color"], ls=":", lw=1)
+    panel.set(xscale="log", yscale="log")
+    whole_ticks(panel, dataset.L.values)
+    legend(panel, {"$L^{-2/3}$, the law for n = 1": {"ls": ":"}})
+
+
 def _decay(panel: Axes, dataset: xr.Dataset) -> None:
     title, point, _ = styled_series(dataset, None)[-1]
     for side, style in zip(point.side.values, series_styles(3), strict=True):
@@ -63,7 +75,9 @@ def _scaling(
 
 
 def draw(dataset: xr.Dataset) -> Figure:
-    drawers = [_thresholds] * bool(sweep_dims(dataset)) + [_decay]
+    spans_ranges = "layout" not in dataset.attrs and bool(dataset.L.max() >= 8 * dataset.L.min())
+    drawers = [_thresholds] * bool(sweep_dims(dataset))
+    drawers += [_approach] * (spans_ranges and "L" in dataset.dims) + [_decay]
     if "z" in dataset:
         drawers += [
             functools.partial(

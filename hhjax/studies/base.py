@@ -52,6 +52,7 @@ class Study(ABC):
 
     keys: ClassVar[frozenset[str]]  # the sections, or dotted keys, that have an effect here
     columns: ClassVar[tuple[str, ...]] = ()  # the variables that `report` tabulates
+    long_names: ClassVar[Mapping[str, str]] = MappingProxyType({})  # beside those in `variables`
     # The sections, or dotted keys, that decide `inputs`. To `--set` one is to read the files anew.
     reading_keys: ClassVar[frozenset[str]] = frozenset()
 

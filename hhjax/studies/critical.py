@@ -21,6 +21,7 @@ from hhjax.errors import SettingError
 from hhjax.model.field import Field
 from hhjax.model.layouts import description
 from hhjax.model.point import Point
+from hhjax.names import LAYOUTS
 from hhjax.studies import simulation
 from hhjax.studies.base import Footprint, Load, Study, Unit
 from hhjax.studies.cautions import exponent_cautions
@@ -57,7 +58,7 @@ def _refuse_what_has_no_threshold(config: Config) -> None:
     for written, key in config.written_keys().items():
         if key == "model.importation":
             raise SettingError(written, "leaves no threshold, as nobody dies out. Remove it.")
-        if key == "torus.m":
+        if key == f"{config.layout}.m" != "ring.m":
             raise SettingError(
                 written, "has no effect, as the search chooses its own m. Remove it."
             )
@@ -73,7 +74,9 @@ def _refuse_what_has_no_threshold(config: Config) -> None:
 
 
 class Critical(Study):
-    keys = frozenset({"model", "ring.L", "torus", "simulation.seed", "critical"})
+    keys = frozenset(
+        {"model", "ring.L", *LAYOUTS.keys() - {"ring", "network"}, "simulation.seed", "critical"}
+    )
     columns = ("b_c", "b_c_scf", "delta", "beta_over_nu", "z")
 
     def __init__(self, config: Config) -> None:

@@ -217,7 +217,8 @@ class Ensemble(Study):
             dataset = dataset.drop_vars(["survival", "final_survival", "final_survival_se"])
         dataset, withheld = extrapolate_step(dataset)
         dataset, conclusions = self.conclude(dataset, load)
-        dataset = labelled(dataset, self._cautions(dataset) + withheld + conclusions)
+        notes = self._cautions(dataset) + withheld + conclusions
+        dataset = labelled(dataset, notes, self.long_names)
         bulk = bulk_variables(
             self.grid,
             self.grid_points,

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,14 @@ def _lengths(replicas: int, line: xr.Dataset) -> dict[str, float]:
 class Range(Ensemble):
     keys = Ensemble.keys - {"interventions", "network"}
     columns = ("f", "f_scf", "final_survival", "lifetime", "sigma_total", "correlation_length")
+    long_names = MappingProxyType(
+        {
+            "covariance": "covariance of two households' counts",
+            "correlation_length": "decay length of the covariance, in households",
+            "L_c": "smallest L with at least half of the replicas alive at t_max",
+            "L_scf": "smallest L with f within 10% of f_scf",
+        }
+    )
     measures_covariance = True
 
     def __init__(self, config: Config) -> None:

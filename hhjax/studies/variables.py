@@ -1,4 +1,4 @@
-"""The long name of each archive variable, and a Dataset built from values at each point."""
+"""The long names of the archive's common variables, and a Dataset built from values at each point."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -80,10 +80,6 @@ LONG_NAMES = {
     "lifetime_exponent": "growth of the log lifetime with m",
     "action": "limit of the log lifetime over m, under random mixing",
     "lifetime_fit_from": "smallest m in the fit of the log lifetime",
-    "covariance": "covariance of two households' counts",
-    "correlation_length": "decay length of the covariance, in households",
-    "L_c": "smallest L with at least half of the replicas alive at t_max",
-    "L_scf": "smallest L with f within 10% of f_scf",
     "L_c_infinite": "smallest L with b_c below b",
     "b_c_scf": "threshold of b in the self-consistent field",
     "b_c_systematic": "part of b_c_se that allows for the finite time",
@@ -111,14 +107,17 @@ def corner(where: Sequence[Any], values: Any) -> tuple[Any, ...]:
     return (*where, *(slice(length) for length in np.shape(values)))
 
 
-def long_name(name: str) -> str:
+def long_name(name: str, own: Mapping[str, str] = LONG_NAMES) -> str:
     stem, underscore, suffix = name.rpartition("_")
-    return LONG_NAMES.get(name) or f"{_DERIVED[underscore + suffix]} {stem}"
+    return own.get(name) or LONG_NAMES.get(name) or f"{_DERIVED[underscore + suffix]} {stem}"
 
 
-def labelled(dataset: xr.Dataset, warnings: Sequence[str] = ()) -> xr.Dataset:
+def labelled(
+    dataset: xr.Dataset, warnings: Sequence[str] = (), own: Mapping[str, str] = LONG_NAMES
+) -> xr.Dataset:
+    """`own` has the long names of variables that only the calling study has."""
     for name, variable in dataset.variables.items():
-        variable.attrs = {"long_name": long_name(str(name))}
+        variable.attrs = {"long_name": long_name(str(name), own)}
     return dataset.assign_attrs(warnings="\n".join(warnings))
 
 

@@ -14,6 +14,7 @@ from support import ROOT, small_config
 import hhjax
 from hhjax import limits
 from hhjax.config.sections import Config
+from hhjax.config.values import Number
 from hhjax.studies import plan
 
 CLEAN = """\
@@ -142,6 +143,11 @@ def test_a_mistake_is_named_with_its_line(read, old, new, message):
     assert old in CLEAN
     with pytest.raises(hhjax.InputError, match=message):
         read(CLEAN.replace(old, new))
+
+
+@pytest.mark.parametrize("bound", [0.001, 0.3, 1e-30])
+def test_a_stated_limit_is_itself_allowed(bound):
+    assert Number(bound, 1)(bound) == Number(0, bound)(str(bound)) == bound
 
 
 def test_overrides(read):
