@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, create_model, field_validator, model_validator
 
@@ -228,7 +228,15 @@ _POPULATION_KEYS: dict[str, Any] = {
     "model": (ModelSection, ModelSection()),
     **{name: _layout_section(name) for name in LAYOUTS},
 }
-_Population: Any = create_model("Population", __base__=Section, **_POPULATION_KEYS)
+if TYPE_CHECKING:
+
+    class _Population(Section):
+        study: Any
+        model: ModelSection
+        network: NetworkSection
+
+else:
+    _Population = create_model("Population", __base__=Section, **_POPULATION_KEYS)
 
 
 class Config(_Population):

@@ -1,4 +1,4 @@
-"""The long names of the archive's common variables, and a Dataset built from values at each point."""
+"""The long names of the common variables, and a Dataset built from values at each point."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any

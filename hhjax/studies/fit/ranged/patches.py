@@ -110,7 +110,7 @@ class Chart:
 
     @property
     def _all(self) -> list[tuple[int, int]]:
-        return list(np.ndindex(self._scf_b.shape))  # type: ignore[arg-type]
+        return [(row, column) for row, column in np.ndindex(self._scf_b.shape)]
 
     def _kept(self) -> list[tuple[float, Node]]:
         return [

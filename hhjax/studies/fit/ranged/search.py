@@ -222,7 +222,7 @@ def trusted(found: Found) -> Trusted:
     low, high = chart.patch.low, chart.patch.high
     if len(chart.ws) == 1:
         low[0] = high[0] = math.log1p(chart.ws[0] / mix.w_scale)
-    us, above = np.linspace(low[0], high[0], 7), np.inf
+    us, above = np.linspace(low[0], high[0], 7), np.full(7, np.inf)
     floor = high[1]
     for y in np.linspace(high[1], low[1], 33):
         ws = mix.w_scale * np.expm1(us)
