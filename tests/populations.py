@@ -7,6 +7,16 @@ from hhjax.model.layouts.network import NetworkLayout
 
 # w, b and gamma for two adults and a child.
 MEMBERS = ((0.2, 0.4), (0.3, 0.1)), ((0.5, 0.2), (0.6, 0.9)), (1.1, 0.7)
+# Changes at the start, at one time and at the end, that overlap, and that stop everything.
+PLAN = [
+    {"at": 0, "treat": 0.2},
+    {"at": 0.25, "until": 1.5, "scale": {"b": 3, "w": 0.5, "importation": 0}},
+    {"at": 1, "until": 2.5, "scale": {"b": 0.5, "gamma": 1.5}},
+    {"at": 1, "treat": 0.3, "by": "household"},
+    {"at": [1, 4], "treat": 0.25},
+    {"at": 2, "until": 2.75, "scale": {"w": 0, "b": 0, "gamma": 0, "importation": 0}},
+    {"at": 3, "scale": {"importation": 40}},
+]
 
 
 def network(m, edges, sizes=None):

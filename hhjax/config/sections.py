@@ -218,8 +218,8 @@ class Case(Section):
 
 
 def _layout_section(name: str) -> tuple[type[Section], Section]:
-    own = {"ring": RingSection, "torus": TorusSection, "network": NetworkSection}
-    section: type[Section] = own.get(name, LatticeSection)
+    own: dict[str, Any] = {"ring": RingSection, "torus": TorusSection, "network": NetworkSection}
+    section = own.get(name, LatticeSection)
     return section, section()
 
 

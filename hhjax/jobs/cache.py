@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from hhjax.errors import RunError
 from hhjax.files import atomic
@@ -86,6 +87,7 @@ def compilation_cache() -> Iterator[None]:
             with _healing(Path(name), shared):
                 yield
         finally:
-            jax.config.update("jax_enable_compilation_cache", False)
+            jax.config.update("jax_compilation_cache_dir", None)
+            reset_cache()  # or JAX would go on writing to the folder
             with contextlib.suppress(OSError, RunError):
                 _publish(Path(name), shared)

@@ -14,7 +14,7 @@ def digest_of(*parts: Any) -> str:
     for part in map(np.asarray, parts):
         little = np.ascontiguousarray(part, part.dtype.newbyteorder("<"))
         found.update(f"{little.dtype.str}{little.shape}".encode())
-        found.update(little)
+        found.update(little.data)
     return found.hexdigest()[:32]
 
 

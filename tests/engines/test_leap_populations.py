@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from populations import MEMBERS, fits, hub
+from populations import MEMBERS, PLAN, fits, hub
 from scipy.integrate import simpson
 from small_population import ring_links, totals
 from support import agrees, reference
@@ -31,15 +31,6 @@ ROWS = [
     for index, row in enumerate(reference("populations")[kind])
 ]
 SIZES = [1, 2, 4]  # on a ring of three every arrangement is the same, and is random mixing
-PLAN = [
-    {"at": 0, "treat": 0.2},
-    {"at": 0.25, "until": 1.5, "scale": {"b": 3, "w": 0.5, "importation": 0}},
-    {"at": 1, "until": 2.5, "scale": {"b": 0.5, "gamma": 1.5}},
-    {"at": 1, "treat": 0.3, "by": "household"},
-    {"at": [1, 4], "treat": 0.25},
-    {"at": 2, "until": 2.75, "scale": {"w": 0, "b": 0, "gamma": 0, "importation": 0}},
-    {"at": 3, "scale": {"importation": 40}},
-]
 BOTH = pytest.mark.parametrize("L", [1, pytest.param("all", marks=pytest.mark.slow)])
 
 

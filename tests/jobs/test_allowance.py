@@ -71,13 +71,10 @@ def test_an_allocation_counts_where_nothing_enforces_it(groups, monkeypatch):
 
 HEALING = """
 import jax, pathlib
-from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from hhjax.jobs.cache import compilation_cache
 
 def entry():
-    jax.clear_caches(), reset_cache()
-    jax.config.update("jax_enable_compilation_cache", True)
-    jax.config.update("jax_compilation_cache_dir", None)
+    jax.clear_caches()
     with compilation_cache():
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         assert jax.jit(lambda x: x + 1)(1) == 2

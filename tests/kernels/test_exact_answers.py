@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from kernel_choices import WARP, use_kernel, without_guard
-from populations import fits, network
+from populations import PLAN, fits, network
 from small_population import ring_links, totals
 from support import reference
 
@@ -87,17 +87,6 @@ def same_model(kind):
         "mixing": (Point(plain, Ring.layout(4, "all"), *rates), "all", ExactLadder),
         "network": (Point(plain, as_network(ring_links(4, 1)), *rates), 1, ExactTokens),
     }[kind]
-
-
-PLAN = [
-    {"at": 0, "treat": 0.2},
-    {"at": 0.25, "until": 1.5, "scale": {"b": 3, "w": 0.5, "importation": 0}},
-    {"at": 1, "until": 2.5, "scale": {"b": 0.5, "gamma": 1.5}},
-    {"at": 1, "treat": 0.3, "by": "household"},
-    {"at": [1, 4], "treat": 0.25},
-    {"at": 2, "until": 2.75, "scale": {"w": 0, "b": 0, "gamma": 0, "importation": 0}},
-    {"at": 3, "scale": {"importation": 40}},
-]
 
 
 @pytest.mark.parametrize("kind", ["ring", "mixing", "network", "types"])

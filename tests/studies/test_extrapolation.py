@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from types import SimpleNamespace
 
 import numpy as np
@@ -139,8 +140,12 @@ def small_sizes(**changes):
 def test_small_sizes_give_no_limit_but_the_sizes_that_would():
     found = small_sizes()
     assert found.f_limit.isnull()
-    assert "f_limit is withheld. Add m of about 150, 300 and 600" in found.warnings
     assert float(found.action) == pytest.approx(0.0943, abs=5e-5)
+    advice = re.search(
+        r"f_limit is withheld. Add m of about (\d+), (\d+) and (\d+)", found.warnings
+    )
+    advised = small_sizes(ring={"m": [int(m) for m in advice.groups()], "L": "all"})
+    assert abs(advised.f_limit - advised.f_scf[0]) < 3 * advised.f_limit_se
 
 
 @pytest.mark.parametrize(
