@@ -147,7 +147,9 @@ def open_archive(path: Path) -> Iterator[xr.Dataset]:
     """The archive, read lazily."""
     if not os.path.isfile(path := target(path)):  # noqa: PTH113 (Path's raises on a long name)
         unfinished = os.path.isdir(f"{path}.parts")  # noqa: PTH112
-        advice = "Its run is unfinished: see `hhjax status`." if unfinished else "Check the name."
+        advice = "Check the name, or first run the config that writes it."
+        if unfinished:
+            advice = "Its run is unfinished: see `hhjax status`."
         raise InputError(f"{path}: there is no such archive. {advice}")
     damaged = (
         f"{path}: is not a NetCDF-4 file, or is truncated or damaged. Copy it, or run it, again."

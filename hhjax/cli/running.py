@@ -57,11 +57,11 @@ def execute(
     from hhjax.jobs.shards import Shard
 
     share = Shard.parse(shard) if shard else None
-    parts = local.open_parts(study, output, computes=True, workers=workers, force=force)
-    if parts is None:
-        tell(f"{output} is already complete for this config. Use --force to run it again.")
-    else:
-        with compilation_cache():
+    with compilation_cache():  # the guard compiles as the parts are opened
+        parts = local.open_parts(study, output, computes=True, workers=workers, force=force)
+        if parts is None:
+            tell(f"{output} is already complete for this config. Use --force to run it again.")
+        else:
             local.run_to_archive(study, parts, share, force)
     if share is None:
         present(output, force)

@@ -147,6 +147,9 @@ def test_every_shipped_config_can_be_written_and_planned(cli):
     assert names == sorted(path.stem for path in (ROOT / "configs").glob("*.yaml"))
     for name in names:
         assert cli("init", name).code == 0
+        if name == "treat_esbl":  # it starts from a fit
+            assert "first run the config" in cli("run", f"{name}.yaml", "--dry-run").err
+            assert cli("run", "fit_esbl.yaml").code == 0
         code, out, _ = cli("run", f"{name}.yaml", "--dry-run")
         assert code == 0
         assert [line.split()[0] for line in out.splitlines()[-5:]] == [
@@ -156,7 +159,7 @@ def test_every_shipped_config_can_be_written_and_planned(cli):
             "memory",
             "archive",
         ]
-    assert not list(Path().glob("*.nc*"))
+    assert list(Path().glob("*.nc*")) == [Path("fit_esbl.nc")]
 
 
 def test_scf_and_schema(cli):

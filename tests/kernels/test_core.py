@@ -117,9 +117,8 @@ def replay_all(command):
 
 def test_the_core_is_clean_under_sanitizers(tmp_path, monkeypatch):
     use_kernel("native", monkeypatch)
-    monkeypatch.setenv(
-        "ASAN_OPTIONS", "detect_leaks=0"
-    )  # it needs ptrace, and the core allocates nothing
+    # The search for leaks needs ptrace, and the core allocates nothing.
+    monkeypatch.setenv("ASAN_OPTIONS", "detect_leaks=0")
     replay = build(tmp_path, "g++", native.paths(), SANITIZERS)
     for path in native.paths():
         replay_all([replay, path])

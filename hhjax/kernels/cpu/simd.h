@@ -175,11 +175,14 @@ struct Many {
 
   static HH_STEP i32 get(const Int& from, int lane) { return from[lane]; }
   static HH_STEP u32 get(const Half& from, int lane) { return from[lane]; }
+  // The vector has a name because GCC 12's UBSan miscompiles a subscript of `a ? b : c`.
   static HH_STEP u64 get(const Word& from, int lane) {
-    return (lane % 2 == 0 ? from.even : from.odd)[lane / 2];
+    const Longs& own = lane % 2 == 0 ? from.even : from.odd;
+    return own[lane / 2];
   }
   static HH_STEP double get(const Time& from, int lane) {
-    return (lane < kWidth / 2 ? from.front : from.back)[lane % (kWidth / 2)];
+    const Doubles& own = lane < kWidth / 2 ? from.front : from.back;
+    return own[lane % (kWidth / 2)];
   }
   // A plain store: to set one element, a compiler would load, blend and store the whole vector.
   template <class T>
