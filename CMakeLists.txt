@@ -12,6 +12,10 @@ set(kernels ${CMAKE_CURRENT_SOURCE_DIR}/hhjax/kernels)
 # A site's CXXFLAGS come first, so these undo any that would tie the library to the machine that
 # builds it, or let two machines round differently.
 add_compile_options(-O2 -fno-fast-math -ffp-contract=off -fno-strict-aliasing -Wall -Wextra)
+if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
+  # These interleave the moves of a pair of vectors, which gains about a tenth.
+  add_compile_options(-fschedule-insns -fsched-pressure)
+endif()
 set(paths portable)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64|amd64)$")
   add_compile_options(-march=x86-64 -mtune=generic)

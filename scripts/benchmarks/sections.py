@@ -136,7 +136,7 @@ def populations() -> None:
     runs = {
         "sizes 1 to 5": ours(hhjax.Model(sizes=dict.fromkeys(range(1, 6), 0.2), w=W, b=B)),
         "torus, L = 2": ours(layout=hhjax.Torus(484, 2)),
-        "member types": ours(members),
+        "member types": ours(members, sample_every=1),
         "weighted network": network,
     }
     compare("Populations", _c() | runs)
