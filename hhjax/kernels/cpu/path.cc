@@ -8,6 +8,23 @@ namespace {
 
 constexpr i64 kBeyondCache = 1 << 21;  // bytes of one list, from which fewer lanes are faster
 
+// What a hot loop may take for granted, and so need not test. Each adds to the one before.
+enum Given : u8 { kAnything, kClosedRing, kPlain };
+
+// A programme of treatments alone voids no attempt, so its hot loop need not know of it.
+bool voids_attempts(const Batch& batch) {
+  constexpr i64 kCertain = 0x7fffffff;
+  const Plan& plan = whole<const Plan>(batch.buffers[kPlan])[0];
+  const Span<const Rates> epochs = whole<const Rates>(batch.buffers[kRates]);
+  for (i64 epoch = 0; plan.is_driven != 0 && epoch < epochs.size; ++epoch) {
+    const Rates& rates = epochs[epoch];
+    if (rates.goes_out < kCertain) return true;
+    if (plan.form == kTokens && (rates.recovers < kCertain || rates.stays_home < kCertain))
+      return true;
+  }
+  return false;
+}
+
 // A pack of replicas. A lane whose replica ends takes the next. When none is left it shadows
 // another lane, making the same writes to the same places, so the hot loop needs no mask.
 template <class P, template <class> class Population>
@@ -22,12 +39,17 @@ class Pack {
 
   // It stops when fewer replicas than this can move, and leaves them to a narrower pack.
   void run(int fewest) {
-    const bool is_plain = sizes_.links == kWindow && !sizes_.is_driven && !sizes_.has_sizes;
+    const bool is_ring = sizes_.links == kWindow && !sizes_.is_open && !sizes_.has_sizes;
+    const bool is_plain = is_ring && sizes_.types == 1 && !voids_attempts(batch_);
     for (u32 halted = kEveryLane; refill(halted, fewest);) {
       i64 end = step_ + kLongestRun;
       for (const i64 limit : ends_) end = limit < end ? limit : end;
       i64 most = end - step_;
-      halted = is_plain ? run_hot<true>(most) : run_hot<false>(most);
+      if (is_plain) {
+        halted = run_hot<kPlain>(most);
+      } else {
+        halted = is_ring ? run_hot<kClosedRing>(most) : run_hot<kAnything>(most);
+      }
       step_ = end - most;
       for (int lane = 0; most == 0 && lane < kWidth; ++lane)
         halted |= u32{ends_[lane] == step_} << u32(lane);
@@ -41,12 +63,12 @@ class Pack {
   static constexpr u32 kEveryLane = (1U << u32{kWidth}) - 1;
   static constexpr i64 kNone = -1;
 
-  // The copies stay in registers, where a store to a count cannot touch them. The plain model gets
-  // a loop of its own, with no test of what it lacks.
-  template <bool kIsPlain>
+  // The copies stay in registers, where a store to a count cannot touch them.
+  template <Given kGiven>
   HH_COLD u32 run_hot(i64& most) {
     Sizes<P> sizes = sizes_;
-    if (kIsPlain) sizes.links = kWindow, sizes.is_driven = sizes.is_open = sizes.has_sizes = false;
+    if (kGiven >= kClosedRing) sizes.links = kWindow, sizes.is_open = sizes.has_sizes = false;
+    if (kGiven >= kPlain) sizes.is_driven = false, sizes.types = 1;
     Moving<P> now = now_;
     Population<P> population = population_;
     i64 left = most;
