@@ -39,8 +39,9 @@ class Pack {
 
   // It stops when fewer replicas than this can move, and leaves them to a narrower pack.
   void run(int fewest) {
-    const bool is_ring = sizes_.links == kWindow && !sizes_.is_open && !sizes_.has_sizes;
-    const bool is_plain = is_ring && sizes_.types == 1 && !voids_attempts(batch_);
+    const bool is_ring = sizes_.links == kWindow && !sizes_.is_open;
+    const bool is_plain =
+        is_ring && !sizes_.has_sizes && sizes_.types == 1 && !voids_attempts(batch_);
     for (u32 halted = kEveryLane; refill(halted, fewest);) {
       i64 end = step_ + kLongestRun;
       for (const i64 limit : ends_) end = limit < end ? limit : end;
@@ -67,8 +68,8 @@ class Pack {
   template <Given kGiven>
   HH_COLD u32 run_hot(i64& most) {
     Sizes<P> sizes = sizes_;
-    if (kGiven >= kClosedRing) sizes.links = kWindow, sizes.is_open = sizes.has_sizes = false;
-    if (kGiven >= kPlain) sizes.is_driven = false, sizes.types = 1;
+    if (kGiven >= kClosedRing) sizes.links = kWindow, sizes.is_open = false;
+    if (kGiven >= kPlain) sizes.is_driven = sizes.has_sizes = false, sizes.types = 1;
     Moving<P> now = now_;
     Population<P> population = population_;
     i64 left = most;
