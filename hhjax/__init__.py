@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from hhjax.api import fit, log_likelihood, run, simulate
     from hhjax.model import Model, Network, Ring, Torus
 
-__version__ = "0.2.0.dev0"
+__version__ = "0.2.0"
 __all__ = [
     "InputError",
     "Model",
