@@ -47,8 +47,8 @@ HH_STEP typename P::Real exponential(typename P::Half half) {
 
 // ---- The steps of an attempt (steps.py)
 
-constexpr i32 kRecovery = -1;  // in place of a member
-constexpr i32 kNothing = -2;
+inline constexpr i32 kRecovery = -1;  // in place of a member
+inline constexpr i32 kNothing = -2;
 
 // The plan in the form that the hot steps use.
 template <class P>
@@ -384,8 +384,9 @@ struct Ladder {
 };
 
 // Uneven rates: each unit holds tokens in proportion to its rate (tokens.py).
-constexpr i32 kWritten = 2;  // tokens that every move writes past the list's end
-constexpr i32 kCountBits = 10, kCount = (1 << kCountBits) - 1;  // a cell has its tokens above these
+inline constexpr i32 kWritten = 2;  // tokens that every move writes past the list's end
+inline constexpr i32 kCountBits = 10;  // a cell has its tokens above these
+inline constexpr i32 kCount = (1 << kCountBits) - 1;
 enum Channel : u8 { kCross, kAway, kImport };
 
 // The first half of a site. Rates are those of one case, with a token's at 1 << scale.
@@ -558,7 +559,7 @@ struct Tokens {
 
 // ---- Attempts for a pack of replicas
 
-constexpr i64 kLongestRun = 1 << 16;  // so that 32 bits hold `moments`
+inline constexpr i64 kLongestRun = 1 << 16;  // so that 32 bits hold `moments`
 
 // Make attempts until a lane halts, and return the lanes that did. `most` falls by their number.
 template <class P, class Population>

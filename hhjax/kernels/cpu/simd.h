@@ -13,9 +13,9 @@ namespace {
 
 // AVX-512 is used at this width too: loads and stores by lane set the pace, not the arithmetic.
 #if defined(__AVX2__)
-constexpr int kVectorBytes = 32;
+inline constexpr int kVectorBytes = 32;
 #else
-constexpr int kVectorBytes = 16;
+inline constexpr int kVectorBytes = 16;
 #endif
 
 using Ints = i32 __attribute__((vector_size(kVectorBytes)));
