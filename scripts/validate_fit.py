@@ -1,7 +1,6 @@
 """Measure how far the fit can be trusted. docs/fitting.md holds the results.
 
 python scripts/validate_fit.py coverage [--design NAME] [--surveys 500]
-python scripts/validate_fit.py range
 python scripts/validate_fit.py people ESBL_PEOPLE.csv
 """
 
@@ -34,20 +33,11 @@ class Design(NamedTuple):
     keys: dict[str, Any]
 
 
-def counts_in_households(
-    model: hhjax.Model, ring: hhjax.Ring, replicas: int, t: float
-) -> np.ndarray:
-    """The number infected in each household of each simulated epidemic, once it has settled."""
-    run = hhjax.simulate(
-        model, ring, replicas=replicas, t_max=t, times=[t], seed=1, record=["households"]
-    )
-    return run["households"].values[:, 0]
-
-
 def epidemics(count: int) -> Design:
     """300 households of 3 from each exact epidemic in 15,001, with a perfect test."""
     model = hhjax.Model(n=3, w=0.2, b=1.0)
-    towns = counts_in_households(model, hhjax.Ring(m=15_001, L=7_500), count, 30)
+    keys = {"replicas": count, "t_max": 30, "times": [30], "seed": 1, "record": ["households"]}
+    towns = hhjax.simulate(model, hhjax.Ring(m=15_001, L=7_500), **keys)["households"].values[:, 0]
     return Design(model, (pd.DataFrame({"size": 3, "infected": t[1::50]}) for t in towns), {})
 
 
@@ -104,22 +94,6 @@ def coverage(name: str, count: int) -> bool:
     return bool(shares.between(0.92, 0.98 if model.w else 1).all())
 
 
-def short_range() -> bool:
-    print("n = 3, w = 0.2; every household of 64 simulated rings of 5,001, at time 200")
-    print("   b     L  fitted w  fitted b  bias of w  bias of b")
-    for b, reaches in ((1.0, (10, 30, 150, 2_500)), (2.0, (1, 3, 10))):
-        for reach in reaches:
-            model, ring = hhjax.Model(n=3, w=0.2, b=b), hhjax.Ring(m=5_001, L=reach)
-            infected = counts_in_households(model, ring, 64, 200).ravel()
-            table = pd.DataFrame(
-                {"size": 3, "infected": range(4), "households": np.bincount(infected)}
-            )
-            w_fit, b_fit = hhjax.fit(table)["estimate"].sel(parameter=["w", "b"]).values
-            biases = f"{w_fit / 0.2 - 1:+10.1%} {b_fit / b - 1:+10.1%}"
-            print(f"{b:4} {reach:5} {w_fit:9.4f} {b_fit:9.4f} {biases}")
-    return True
-
-
 def people(path: Path) -> bool:
     passed = True
     for fixed, rates, log_likelihood in PEOPLE_REFERENCES:
@@ -142,7 +116,6 @@ def main() -> bool:
     covering = commands.add_parser("coverage", help="how often the 95%% intervals hold the truth")
     covering.add_argument("--design", choices=DESIGNS, help="one design instead of all")
     covering.add_argument("--surveys", type=int, default=500)
-    commands.add_parser("range", help="the bias when contacts have a short range")
     commands.add_parser("people", help="the ESBL reference fits").add_argument("path", type=Path)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", hhjax.ResultWarning)
@@ -150,7 +123,7 @@ def main() -> bool:
         names = [arguments.design] if arguments.design else DESIGNS
         outcomes = [coverage(name, arguments.surveys) for name in names]
         return all(outcomes)
-    return short_range() if arguments.command == "range" else people(arguments.path)
+    return people(arguments.path)
 
 
 if __name__ == "__main__":
