@@ -56,7 +56,7 @@ def generator() -> bool:
     from rivals import c_run
 
     t_max, burn_in, strays = 5100, 100, []
-    for L, replicas in ((10, 2560), (150, 1280)):
+    for L, replicas in ((10, 3584), (150, 1792)):
         keys = {"t_max": t_max, "burn_in": burn_in, "sample_every": 1, "record": [], "seed": 1}
         start = {"fraction": 0.3}
         ours = hhjax.simulate(MODEL, hhjax.Ring(501, L), replicas=replicas, initial=start, **keys)
