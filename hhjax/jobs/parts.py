@@ -40,7 +40,9 @@ def read_manifest(output: Path) -> Identity | None:
         manifest = Identity(**json.loads(path.read_text("utf-8")))
     except (FileNotFoundError, NotADirectoryError):
         return None
-    except (OSError, ValueError, TypeError):
+    except (OSError, ValueError, TypeError) as error:
+        if getattr(error, "errno", None) == errno.ENAMETOOLONG:
+            return None
         raise InputError(
             f"{path} cannot be read. Delete it and run the config again; sound parts are kept."
         ) from None
@@ -73,9 +75,17 @@ class Parts(Workspace):
             self.identity = self.identity.completed_by(found)
         return found
 
+    def _make_folder(self) -> None:
+        try:
+            self.folder.mkdir(exist_ok=True)
+        except OSError as error:
+            problem = f"cannot make {self.folder}: {error.strerror}."
+            raise InputError(f"{problem} Mend that, or choose another output with -o.") from None
+
     def claim(self, force: bool = False) -> None:
         """Make the folder this run's. With `force`, discard it all if any is another run's."""
         own = self.identity
+        self._make_folder()
         try:
             found = self.verify()
             for path in self.folder.glob("*.npz") if force else ():
@@ -86,13 +96,7 @@ class Parts(Workspace):
             self.remove()
             self.identity, found = own, None
         if found != self.identity:
-            try:
-                self.folder.mkdir(exist_ok=True)
-            except OSError as error:
-                problem = f"cannot make {self.folder}: {error.strerror}."
-                raise InputError(
-                    f"{problem} Mend that, or choose another output with -o."
-                ) from None
+            self._make_folder()
             with atomic(self.folder / _MANIFEST) as draft:
                 draft.write_text(json.dumps(self.identity._asdict(), indent=1), "utf-8")
 

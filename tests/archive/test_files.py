@@ -111,12 +111,13 @@ def test_a_path_means_what_it_does_to_the_shell(cli, tmp_path, monkeypatch):
     ],
     ids=lambda value: ascii(value)[:20],
 )
-def test_a_name_that_cannot_be_written_is_refused_before_the_work(name, cause, monkeypatch):
+@pytest.mark.parametrize("force", [False, True])
+def test_a_name_that_cannot_be_written_is_refused_before_the_work(name, cause, force, monkeypatch):
     os.mkfifo("pipe")
     Path("loop").symlink_to("loop")
     monkeypatch.setattr(local, "compute", lambda *_: pytest.fail("the work began"))
     with pytest.raises(hhjax.InputError, match=cause):
-        hhjax.run("small.yaml", output=name, force=True)
+        hhjax.run("small.yaml", output=name, force=force)
 
 
 @pytest.mark.parametrize("name", ["[a] #mode=zarr?.nc", "c:é\t.nc ", "no suffix"])
