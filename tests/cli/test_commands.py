@@ -190,6 +190,7 @@ def test_a_steady_run_has_no_warning():
     assert hhjax.run(small_config(t_max=40)).warnings == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", ["ensemble", "range"])
 def test_the_estimated_size_is_the_archives(study):
     config = small_config(t_max=50) | {"study": study, "ring": {"m": 501, "L": [2, 3]}}

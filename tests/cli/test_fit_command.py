@@ -23,6 +23,7 @@ def command(tmp_path, monkeypatch, capsys):
     return command
 
 
+@pytest.mark.slow
 def test_flags_are_the_config_keys(command, tmp_path):
     flags = "--gamma 0.5 --sensitivity 0.9 --specificity 0.99 --group-by site"
     status, report, _ = command(f"fit counts.csv {COLUMNS} {flags}")

@@ -214,6 +214,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("section", CHANGES)
 def test_every_key_changes_the_result_or_is_refused(section):
     assert set(CHANGES[section]) == set(type(getattr(Config(), section)).model_fields)

@@ -17,11 +17,12 @@ from hhjax.names import METHODS
 from hhjax.workspace import Stopped, Workspace
 
 MODEL = hhjax.Model(n=3, w=0.3, b=1.4, gamma=0.9)
+QUICK = {("exact", 2, "native:avx2"), ("exact", "all", "native:portable"), ("tau_leap", 2, "jax")}
 ENGINES = [
     pytest.param(
         (method, L, kernel),
         id=f"{method}-{L}-{kernel}",
-        marks=[pytest.mark.slow] * (kernel == "warp"),
+        marks=[pytest.mark.slow] * ((method, L, kernel) not in QUICK),
     )
     for method in METHODS
     for L in (2, "all")

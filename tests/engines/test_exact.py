@@ -33,6 +33,7 @@ def chance_of_fit(counts, probabilities):
     return stats.chisquare(*pooled).pvalue
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", FINITE["ring"], ids=name)
 def test_the_distribution_at_time_2(row):
     right, wrong = (simulate(row, error, replicas=2**17, times=[2]) for error in (1, 1.02))
@@ -40,6 +41,7 @@ def test_the_distribution_at_time_2(row):
     assert chance_of_fit(wrong.infected.values[:, 0], row["infected_at_t2"]) < FALSE_ALARM
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", FINITE["ring"] + FINITE["random_mixing"], ids=name)
 def test_the_mean_extinction_time(row):
     expected = row["mean_extinction_time_from_all_infected"]
@@ -85,6 +87,7 @@ def test_the_papers_ring():
     assert float(run.events.mean()) == pytest.approx(2 * recoveries - 1503 * (1 - 0.26), rel=0.003)
 
 
+@pytest.mark.slow
 def test_a_million_households_follow_the_field_equations(x64):
     model, times = hhjax.Model(n=3, w=0.2, b=1), np.array([0, 0.1, 0.2])
     ring = hhjax.Ring(m=10**6, L=400_000)
@@ -98,6 +101,7 @@ def test_a_million_households_follow_the_field_equations(x64):
         assert agrees(f, expected, se)
 
 
+@pytest.mark.slow
 def test_large_households_agree_between_the_ring_and_random_mixing():
     row = {"n": 100, "m": 21, "w": 0.012, "b": 0.3}
     ring, mixing = (
@@ -127,6 +131,7 @@ def test_households_are_recorded_with_their_positions():
     assert around[:14].sum() + around[27:].sum() == 0
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_scatter_between_seeds():
     row = FINITE["random_mixing"][2]
     model, ring = hhjax.Model(n=3, w=row["w"], b=row["b"]), hhjax.Ring(m=21, L="all")

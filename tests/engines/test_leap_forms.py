@@ -23,6 +23,7 @@ def links_of(layout):
     return ((squares > 0) & (squares <= layout.L**2)).astype(int)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "layout",
     [

@@ -25,6 +25,7 @@ def test_at_long_range_the_level_is_right():
     assert float(run.sigma_total) == pytest.approx(31.4, rel=0.02)
 
 
+@pytest.mark.slow
 def test_at_short_range_the_bias_falls_with_tau_and_extrapolates_away():
     run = leap(
         hhjax.Ring(m=501, L=10), tau=[1, 0.5, 0.25, 0.125], replicas=512, t_max=850, record=[]
@@ -36,6 +37,7 @@ def test_at_short_range_the_bias_falls_with_tau_and_extrapolates_away():
     assert np.hypot(2 * run.f_se[3], bias) < run.f_extrapolated_se < np.hypot(0.0004, 1.5 * bias)
 
 
+@pytest.mark.slow
 def test_a_billion_households_give_the_scf_and_tend_to_the_lna():
     run = leap(hhjax.Ring(m=10**9, L="all"), tau=[1, 0.05], t_max=500, burn_in=100, record=[])
     for tau in run.tau:
@@ -47,6 +49,7 @@ def test_a_billion_households_give_the_scf_and_tend_to_the_lna():
     assert fine == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("L", [2, "all"])
 def test_a_huge_step_keeps_counts_in_range(L):
     record = ["infected"] + ["households"] * (L != "all")
@@ -72,6 +75,7 @@ def test_a_sample_between_steps_shows_the_last_whole_step():
     assert run.time[1:][moved].values.tolist() == [0.3, 0.6, 0.9]
 
 
+@pytest.mark.slow
 def test_the_default_step_follows_the_faster_of_gamma_and_b():
     model = hhjax.Model(n=3, w=0.2, b=[1, 5], gamma=2)
     run = leap(hhjax.Ring(m=501, L=150), model, t_max=1, burn_in=0, replicas=64)
@@ -95,6 +99,7 @@ def test_dithered_rows_average_to_the_number_of_neighbours():
         assert values[np.asarray(rows)].mean() == neighbours
 
 
+@pytest.mark.slow
 def test_the_papers_rule_has_too_little_noise_unless_its_step_is_small():
     ring, keys = hhjax.Ring(m=501, L=150), {"replicas": 256, "burn_in": 25, "record": [], "seed": 1}
     for tau, t_max, sigma in ((1, 225, 23.7), (0.5, 125, 29.1)):

@@ -32,6 +32,7 @@ def test_a_sweep_over_rates_and_range_compiles_once(monkeypatch):
     assert programs._slot.cache_info().misses == before + 1
 
 
+@pytest.mark.slow
 def test_narrowing_a_batch_changes_nothing(monkeypatch):
     monkeypatch.setenv("HHJAX_KERNEL", "jax")
     config = small_config(t_max=400, sample_every=4)
@@ -66,6 +67,7 @@ def test_workers_follow_cpu_affinity(monkeypatch):
     assert len(driver.worker_devices(None)) == 3
 
 
+@pytest.mark.slow
 def test_four_virtual_devices_give_the_same_data(tmp_path):
     path = write_config(tmp_path / "run.yaml", small_config())
     script = (

@@ -17,6 +17,7 @@ def sample(row, **keys):
     return hhjax.simulate(model, ring, quasi_stationary=True, **usual | keys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "row", FINITE["ring"] + FINITE["random_mixing"], ids=lambda r: f"{r['n']}x{r['m']}"
 )
@@ -29,6 +30,7 @@ def test_it_converges_to_the_quasi_stationary_distribution(row):
     assert "extinction_time" not in run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "row", [FINITE["ring"][2], FINITE["random_mixing"][1]], ids=["ring", "all"]
 )

@@ -138,6 +138,7 @@ def test_a_rare_infection_is_not_stranded_below_threshold():
     assert 1 < at(fit, "R_star").lower < at(fit, "R_star").upper < 1.001
 
 
+@pytest.mark.slow
 def test_a_fixed_b_is_not_stranded_where_false_positives_flatten_the_likelihood():
     chances = steady(3, 2.0, 0.01)
     b = 0.01 / (chances @ np.arange(4) / 3)
@@ -148,6 +149,7 @@ def test_a_fixed_b_is_not_stranded_where_false_positives_flatten_the_likelihood(
     assert render(fit)[-1] == "Likelihood"
 
 
+@pytest.mark.slow
 def test_the_exponent_is_found():
     rows = [
         (n, k, round(1e6 * chance))
@@ -213,6 +215,7 @@ def test_a_fit_that_cannot_converge_fails():
     assert at(fit, "f").estimate.isnull()
 
 
+@pytest.mark.slow
 def test_groups_are_fitted_apart():
     tables = {"$x^$": threes(60, 22, 11, 7), "=1+1": threes(30, 50, 19, 1)}
     fit = hhjax.fit(pd.concat(t.assign(site=name) for name, t in tables.items()), group_by="site")
@@ -274,6 +277,7 @@ def epidemic():
     return times, run.infected.values[0] / 3e6
 
 
+@pytest.mark.slow
 def test_a_series_from_a_simulated_epidemic_gives_its_rates(epidemic):
     times, levels = epidemic
     positive = np.random.default_rng(1).binomial(100_000, 0.9 * levels + 0.02 * (1 - levels))

@@ -87,6 +87,7 @@ def value_and_gradient():
     return jax.jit(jax.value_and_grad(function))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("w", [0.11, 2.0])
 def test_people_and_their_gradient_match_the_sum_over_states(value_and_gradient, w):
     rates = RATES | {"w": w, "exponent": 0.4}
@@ -129,6 +130,7 @@ def distinct_histories(people):
     return [[person >> bit & 1 for bit in range(4)] for person in range(people)]
 
 
+@pytest.mark.slow
 def test_twelve_people_are_followed_in_a_household_of_thirty():
     # With w = 0 people are independent, and each is a two-state chain.
     times, histories = [0, 1, 1.5, 3], distinct_histories(12)

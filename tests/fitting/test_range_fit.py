@@ -41,6 +41,7 @@ def fit(_without_guard):
     return hhjax.fit(survey(2000), L=2)
 
 
+@pytest.mark.slow
 def test_it_finds_the_rates_that_random_mixing_misses(fit):
     rates = fit.sel(parameter=["w", "b"])
     truth = np.array(list(TRUTH.values()))

@@ -113,6 +113,7 @@ def test_parts_from_another_config_are_never_mixed_in(cli, run):
     assert (code, "p0-r0.npz is from another run" in err) == (2, True)
 
 
+@pytest.mark.slow
 def test_a_full_disk_loses_no_finished_part(run, sweep, monkeypatch):
     def full(*_, **__):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -176,6 +177,7 @@ def test_a_run_survives_being_stopped_and_killed(tmp_path, long_result):
     assert_same_data(xr.load_dataset(tmp_path / "out.nc"), long_result)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_1000_points(tmp_path):
     config = small_config(replicas=2, t_max=2)
     config["model"] |= {

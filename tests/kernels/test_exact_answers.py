@@ -89,6 +89,7 @@ def same_model(kind):
     }[kind]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ring", "mixing", "network", "types"])
 def test_a_programme_with_every_kind_of_change(kernel, kind):
     point, L, engine = same_model(kind)
@@ -105,6 +106,7 @@ def test_a_programme_with_every_kind_of_change(kernel, kind):
     np.testing.assert_array_equal(coarse, found[:2048, [3, 6]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ring", "mixing", "network"])
 def test_importation_from_nobody_infected(kernel, kind):
     point, L, _ = same_model(kind)
@@ -118,6 +120,7 @@ def test_importation_from_nobody_infected(kernel, kind):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", [TorusLayout(9, 1), as_network(ring_links(9, 2) * np.arange(9))])
 def test_a_large_household_placed_at_random(kernel, layout):
     """Only here does a contact thin against the largest neighbour."""

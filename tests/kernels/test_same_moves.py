@@ -94,6 +94,7 @@ RUNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("choice", ["native", COMPILED[-1]])
 @pytest.mark.parametrize("name", ["restarts", *map(slow, ("sizes", "members", "mixed restarts"))])
 def test_the_same_records(name, choice, monkeypatch):

@@ -67,6 +67,7 @@ def test_40000_vmapped_points_solve_the_cubic():
     assert_allclose(f, force / b, rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_point_does_not_depend_on_its_batch():
     w, b = np.random.default_rng(1).uniform(0.01, 2, (2, 67))
     for function in (scf.endemic_level, scf.growth_rate, scf.lna_variance_per_household):
@@ -92,6 +93,7 @@ def test_gradients_below_near_and_above_threshold(function):
         assert_allclose(both(point)[1], expected, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_second_derivatives_in_both_modes():
     def level(x):
         return scf.endemic_level(Model(3, *x))
@@ -113,6 +115,7 @@ def test_the_level_leaves_0_at_the_threshold():
     assert_allclose(variance[3], variance[4], rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1, 1000])
 def test_extreme_rates_give_no_nan(n):
     w, b, gamma = np.ix_([0, 1e-3, 0.5, 1e12], [0, 1e-9, 2, 1e12], [1e-9, 1, 1e12])
@@ -128,6 +131,7 @@ def test_extreme_rates_give_no_nan(n):
     assert_allclose(variance[0], np.where(b > gamma, n * gamma / np.maximum(b, gamma), 0)[0], 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "w", "b", "gamma"), [(8, 3, 1e-3, 1), (60, 0.02, 0.05, 0.7)])
 def test_linear_theory_matches_dense_algebra(n, w, b, gamma):
     model, k = Model(n, w, b, gamma), np.arange(1, n + 1)

@@ -38,6 +38,7 @@ def test_members_reference():
     assert_allclose(scf.member_levels(family()), ROW["f"], rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("structure", [{"sizes": {1: 0, 3: 2}}, {"members": FAMILY}])
 def test_one_size_and_identical_types_give_the_plain_model(structure):
     rates = {"w": [0, 0.4, 0.4, 0.4, 0, 1e5], "b": [2, 0, 0.2, 1, 0, 1e-9], "gamma": 0.7}
@@ -79,11 +80,13 @@ def theory(model):
     return scf.endemic_level(model), scf.growth_rate(model), scf.lna_variance_per_household(model)
 
 
+@pytest.mark.slow
 def test_member_types_match_dense_algebra():
     w, b = np.array([[0.2, 0.4], [0.3, 0.1]]), np.array([[0.1, 0.5], [0.2, 1.5]])
     assert_allclose(theory(family(w, b)), dense_theory([(2, 1)], [1.0], w, b, ROW["gamma"]), 1e-9)
 
 
+@pytest.mark.slow
 def test_mixed_sizes_match_dense_algebra():
     model = Model(sizes={1: 0.5, 2: 0.2, 4: 0.3}, w=0.3, b=0.9, gamma=0.7)
     expected = dense_theory([(1,), (2,), (4,)], [0.5, 0.2, 0.3], np.array([[0.3]]), [0.9], [0.7])
@@ -106,6 +109,7 @@ def test_a_type_that_nothing_infects_stays_clear():
     assert_allclose(levels, [0, 1 - 0.7 / 1.5], rtol=1e-13, atol=1e-16)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [

@@ -19,6 +19,7 @@ def run(**config):
     return hhjax.run({"study": "scf", "model": MODEL} | config)
 
 
+@pytest.mark.slow
 def test_each_case_follows_its_own_plan():
     cases = {str(i): {"interventions": row["interventions"]} for i, row in enumerate(ROWS[:2])}
     found = run(cases=cases, **STEADY)

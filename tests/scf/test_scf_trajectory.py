@@ -37,6 +37,7 @@ def test_nobody_infected_stays_so():
     assert not scf.trajectory(Model(3, 0.2, 2), TIMES, 0.0).any()
 
 
+@pytest.mark.slow
 def test_gradients_even_from_a_steady_or_empty_start():
     times = TIMES[:4]
     slopes = jax.jit(jax.jacrev(lambda x: scf.trajectory(Model(1, 0, *x[:2]), times, x[2])))
@@ -45,6 +46,7 @@ def test_gradients_even_from_a_steady_or_empty_start():
         assert_allclose(slopes(point), expected, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

@@ -49,6 +49,7 @@ def plans():
     return hhjax.run(planned())
 
 
+@pytest.mark.slow
 def test_a_treatment_at_the_start_at_a_sample_and_at_the_end(plans):
     found = plans.sel(case="edges")
     assert agrees(found.f_mean[0], 0.5, found.f_mean_se[0])

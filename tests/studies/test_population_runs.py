@@ -51,6 +51,7 @@ def test_each_group_of_a_large_population_meets_the_scf(name, keys):
     assert float(found.sigma_total) == pytest.approx(float(found.sigma_total_lna), rel=0.15)
 
 
+@pytest.mark.slow
 def test_levels_by_size_are_those_of_the_recorded_households(cli, tmp_path):
     config = small_config(record=["infected", "households"], t_max=6, burn_in=2)
     config["model"] = SIZES | {"sizes": SIZES["sizes"] | {9: 0.001}}
@@ -90,6 +91,7 @@ def villages(cli):
     return "run", "villages.yaml", "--set", "simulation={replicas: 32, t_max: 3, seed: 1}"
 
 
+@pytest.mark.slow
 def test_a_network_runs_again_from_its_archive_and_from_python(cli, villages):
     code, out, err = cli(*villages)
     assert (code, "random mixing, and not for this network" in out) == (0, True), err

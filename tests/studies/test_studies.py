@@ -66,6 +66,7 @@ def test_scf_with_member_types_and_with_sizes(study):
     assert float(mixed.f) == pytest.approx(row["f"], rel=1e-8)
 
 
+@pytest.mark.slow
 def test_finite_size(study):
     simulation = {"replicas": 256, "t_max": 900, "burn_in": 200, "record": [], "seed": 1}
     ring = {"m": [21, 31, 201, 401, 801], "L": "all"}
@@ -108,6 +109,7 @@ def test_range(study):
     assert found.correlation_length.sel(L=5) > found.correlation_length.sel(L=10) > 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m", [20, 21])
 def test_covariances_are_those_of_the_households_and_sum_to_the_variance(study, m):
     simulation = {"replicas": 32, "t_max": 40, "burn_in": 10, "record": ["households"], "seed": 1}
@@ -151,6 +153,7 @@ def test_a_crossing_says_how_sure_it_is(margins, text):
     assert crossing_text("L_c", line.assign(found)) == text
 
 
+@pytest.mark.slow
 def test_the_contact_process_and_a_search_that_is_stopped(study, cli, monkeypatch):
     path = ROOT / "configs" / "contact_process.yaml"
     rough, run = ("--set", "critical.precision=0.004"), Rounds.run
