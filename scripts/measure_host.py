@@ -33,6 +33,11 @@ CARD_BYTES = 30e9  # a batch's part of an 80 GB card
 PILOT_TIME = 1500.0
 
 
+def key(pace: float, neighbours: float) -> tuple[float, int]:
+    """What tells a lane's point. An engine's pace is the activity, but for its last bits."""
+    return round(float(pace), 9), round(neighbours)
+
+
 def pilot(points: list[Point]) -> dict[tuple[float, int], tuple[float, float]]:
     """Events in a unit of time and the time of extinction, from one real replica at each point."""
     tasks = [Task(str(index), point, 0, 1) for index, point in enumerate(points)]
@@ -44,7 +49,7 @@ def pilot(points: list[Point]) -> dict[tuple[float, int], tuple[float, float]]:
         death = np.nan_to_num(arrays["extinction_time"][0], nan=np.inf)
         steady = 2 * point.gamma * arrays["infected"][0, 20:].mean()
         rate = steady if np.isinf(death) else arrays["events"][0] / death
-        found[point.activity, point.neighbours] = rate, death
+        found[key(point.activity, point.neighbours)] = rate, death
     return found
 
 
@@ -64,7 +69,7 @@ class Card:
         if not self.calls:
             self.rate, self.end = np.ones((2, orders.fresh.size))
         for lane in np.flatnonzero(orders.fresh):
-            self.rate[lane], death = self.rates[rates["pace"][lane], rates["neighbours"][lane]]
+            self.rate[lane], death = self.rates[key(rates["pace"][lane], rates["neighbours"][lane])]
             self.end[lane] = min(death * self.random.exponential(), self.t_max)
             self.rate[lane] *= self.random.uniform(0.9, 1.1)  # so that lanes do not end together
             state.clock[lane], state.infected[lane], log.sample[lane] = 0, 1, 0
