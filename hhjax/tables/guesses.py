@@ -1,5 +1,6 @@
 """The refusal of a table whose headers are its own, with the flags that would probably read it."""
 
+import re
 from itertools import islice
 
 from hhjax.errors import InputError
@@ -10,6 +11,7 @@ from hhjax.tables.header import Header, fold
 from hhjax.tables.results import usual_meaning
 from hhjax.tables.vocabulary import OPTIONAL, REQUIRED, hints_at
 
+_SMALL = re.compile(r"[0-9]{1,3}")
 _KINDS = "; ".join(f"{kind}: {', '.join(roles)}" for kind, roles in REQUIRED.items())
 
 
@@ -21,15 +23,25 @@ def no_kind(header: Header, present: dict[str, list[str]]) -> InputError:
     """`present` has the folded headers of the roles that were found."""
     taken = {name for names in present.values() for name in names}
     free = [name for name in header.filled if fold(name) not in taken]
-    results = [name for name in _of_results(header) if name in free]
+    first = _first_cells(header)
+    results = [name for name in free if _holds_results(name, first[name])]
     guessed = {kind: _guess(kind, present, free, results) for kind in REQUIRED}
+
+    def cells(kind: str, role: str) -> list[str]:
+        named = (name for name in header.filled if fold(name) in present.get(role, ()))
+        return first.get(next(named, guessed[kind].get(role, "")), [])
 
     def likeness(kind: str) -> tuple[float, int]:
         shares = [(role in present) + 0.9 * (role in guessed[kind]) for role in REQUIRED[kind]]
         others = sum(role in present or role in guessed[kind] for role in OPTIONAL[kind])
         return sum(shares) / len(shares), others
 
-    kind = max(REQUIRED, key=likeness)
+    # Read as results, each household's count of positives would pass for a study's own codes.
+    households = list(filter(None, cells("people", "household")))
+    is_counted = len(set(households)) == len(households) > 0 and _holds_counts(
+        cells("survey", "infected"), cells("survey", "size")
+    )
+    kind = "survey" if is_counted else max(REQUIRED, key=likeness)
     lacks = [role for role in REQUIRED[kind] if role not in present]
     guess = guessed[kind]
     spare = [name for name in free if name not in guess.values()]
@@ -64,13 +76,26 @@ def _guess(
     return guess
 
 
-def _of_results(header: Header) -> list[str]:
-    """The headers of the columns whose first cells are results in a usual spelling."""
+def _first_cells(header: Header) -> dict[str, list[str]]:
     rows = list(islice(header.below(), 50))
-    found = []
-    for position, name in enumerate(map(trim, header.cells)):
-        texts = {trim(row[position]) for row in rows if position < len(row)}
-        meanings = {usual_meaning(text) for text in texts if not is_blank(text)}
-        if meanings and None not in meanings and not hints_at(name, "trait"):
-            found.append(name)
-    return found
+    return {
+        name: [trim(row[position]) if position < len(row) else "" for row in rows]
+        for position, name in enumerate(map(trim, header.cells))
+    }
+
+
+def _holds_results(name: str, cells: list[str]) -> bool:
+    """Whether they are results in a usual spelling."""
+    meanings = {usual_meaning(text) for text in set(cells) if not is_blank(text)}
+    return bool(meanings) and None not in meanings and not hints_at(name, "trait")
+
+
+def _holds_counts(cells: list[str], sizes: list[str]) -> bool:
+    """Whether they run from 0 to more than 1, and are never above the size."""
+    pairs = [
+        (int(count), int(size))
+        for count, size in zip(cells, sizes, strict=False)
+        if _SMALL.fullmatch(count) and _SMALL.fullmatch(size)
+    ]
+    counts = {count for count, _ in pairs}
+    return 0 in counts and max(counts) > 1 and all(count <= size for count, size in pairs)

@@ -39,6 +39,19 @@ def test_the_advice_on_headers_works():
     assert content(table, columns=own) == CLEAN
 
 
+@pytest.mark.parametrize("household", ["HH ID", "household"])
+@pytest.mark.parametrize("size", ["Members", "size"])
+def test_counts_are_not_advised_as_results(household, size):
+    table = pd.DataFrame({household: list("abcd"), size: [3, 2, 4, 1], "No. pos": [2, 0, 3, 1]})
+    expected = {"infected": "No. pos"} | ({} if size == "size" else {"size": size})
+    assert pairs(said(table), "column") == expected
+
+
+def test_codes_of_members_are_not_advised_as_counts():
+    table = pd.DataFrame({"HH ID": list("aabb"), "Members": 3, "No. pos": [2, 0, 3, 1]})
+    assert pairs(said(table), "column")["result"] == "No. pos"
+
+
 def test_a_header_may_hold_a_comma():
     table = LONG.rename(columns={"household": "home, id"})
     for given in ("home, id", ["home", "id"]):
