@@ -137,7 +137,7 @@ class Measurement:
             "spread": spread,
             "arrangements": count,
             "effective_repeats": effective.min(),
-            "is_steady": is_steady.all(),
+            "is_steady": bool(is_steady.all()),
         }
 
     def _needs_another(self) -> bool:
