@@ -43,7 +43,7 @@ def _levels(replicas: Arrays, point: Point, samples: np.ndarray) -> dict[str, fl
     shift = replicas["origin"] - mean
     excess = replicas["total"] + shift * samples
     squares = replicas["total_squared"] + shift * (2 * replicas["total"] + shift * samples)
-    variance = squares.sum() / count
+    variance = squares.sum() / count if count > 1 else math.nan  # one number shows no spread
     moments = replicas["household_squares"] / m
     moment = moments.sum() / count
     effects = moments - moment * samples - 2 * mean * excess / m**2
