@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from hhjax.fitting.population import steady_counts
 from hhjax.fitting.uniformisation import Chain, safe_log
-from hhjax.scf.numerics import divide
+from hhjax.numerics import divide
 
 _ROUNDS = 2  # of matching. A fixed number keeps the result smooth in the rates.
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hhjax.model import pair_rate
-from hhjax.scf.numerics import harmonic_mean, implicit, iterate
+from hhjax.numerics import harmonic_mean, implicit, iterate
 
 
 class Rates(NamedTuple):

@@ -14,7 +14,7 @@ from hhjax.fitting.correction import Correction, Mix, State, state
 from hhjax.fitting.landscape import QUANTITIES, SMALL_W, Landscape, Point, Problem, Runner
 from hhjax.fitting.likelihood import Steady
 from hhjax.fitting.population import Equilibrium, Rates
-from hhjax.scf.numerics import implicit
+from hhjax.numerics import implicit
 
 _VALUES = 2 + len(QUANTITIES)  # as `Landscape` has them; u and y follow
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from hhjax.model import Model
-from hhjax.scf.numerics import divide, eliminate, first_true, implicit, iterate, perron_root
+from hhjax.numerics import divide, eliminate, first_true, implicit, iterate, perron_root
 from hhjax.scf.states import Chain
 
 

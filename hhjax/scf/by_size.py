@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from hhjax.model import Model, pair_rate
-from hhjax.scf.numerics import divide, first_true, harmonic_mean, implicit, iterate, sweep
+from hhjax.numerics import divide, first_true, harmonic_mean, implicit, iterate, sweep
 
 
 class Households(NamedTuple):

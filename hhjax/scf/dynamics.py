@@ -12,9 +12,9 @@ from hhjax import limits
 from hhjax.errors import InputError
 from hhjax.model import Model
 from hhjax.model.programme import Change, Factors, Programme
+from hhjax.numerics import with_forward_jacobian
 from hhjax.scf import scaled
 from hhjax.scf.batch import bounded, pointwise
-from hhjax.scf.numerics import with_forward_jacobian
 from hhjax.scf.rosenbrock import Stretch, advance
 from hhjax.scf.scaled import Scaled
 from hhjax.scf.states import Chain

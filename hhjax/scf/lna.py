@@ -15,8 +15,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from hhjax.model import Model
+from hhjax.numerics import divide, eliminate, sweep, with_forward_jacobian
 from hhjax.scf import by_member, by_size
-from hhjax.scf.numerics import divide, eliminate, sweep, with_forward_jacobian
 
 _SHIFT_RATIO = 3.0
 _SOLVES = 20_000

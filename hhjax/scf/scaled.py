@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.special import xlogy
 from scipy.special import gammaln
 
-from hhjax.scf.numerics import divide
+from hhjax.numerics import divide
 from hhjax.scf.states import Chain, States
 
 

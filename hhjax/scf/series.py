@@ -9,9 +9,9 @@ from jax import Array
 
 from hhjax.errors import InputError
 from hhjax.model import Model, pair_rate
+from hhjax.numerics import divide
 from hhjax.scf import by_size
 from hhjax.scf.batch import bounded, has_importation, pointwise
-from hhjax.scf.numerics import divide
 
 
 class Matrices(NamedTuple):
