@@ -56,4 +56,17 @@ class Graph(_ComparedByContent):
     weights: np.ndarray  # float64
 
 
+def within_range(weights: np.ndarray) -> np.ndarray:
+    """Positive weights with the same ratios, whose sums and reciprocals cannot overflow.
+
+    Ordinary weights stay as they are. One under 2^-200 of the largest is raised to that, at which
+    its link is still never used.
+    """
+    exponent = int(np.frexp(weights.max())[1])
+    if abs(exponent) > 40:
+        with np.errstate(under="ignore"):
+            weights = np.ldexp(weights, -exponent)
+    return np.maximum(weights, weights.max() * 2.0**-200)
+
+
 Links = Window | Stencil | Graph
