@@ -34,6 +34,11 @@ def _check_keys(key: str, entry: Intervention) -> None:
         raise SettingError(f"{key}.until", problem)
 
 
+def _span(entry: Intervention, t_max: float) -> float:
+    """The time over which it repeats."""
+    return min(t_max, math.inf if entry.until is None else entry.until) - entry.at
+
+
 def _check_times(key: str, entries: list[Intervention], t_max: float) -> None:
     treatments = 0.0
     for index, entry in enumerate(entries):
@@ -45,8 +50,7 @@ def _check_times(key: str, entries: list[Intervention], t_max: float) -> None:
         if entry.treat is not None:
             treatments += len(starts)
         if entry.every is not None:
-            span = min(t_max, math.inf if entry.until is None else entry.until) - entry.at
-            treatments += math.floor(span / expand(entry.every).min())
+            treatments += math.floor(_span(entry, t_max) / expand(entry.every).min())
         if treatments > limits.TREATMENTS:
             raise SettingError(
                 f"{key}.{index}.{'at' if entry.every is None else 'every'}",
@@ -96,6 +100,29 @@ def _programme(
     return changes
 
 
+def _check_changes(key: str, changes: float) -> None:
+    if changes > limits.CHANGES:
+        problem = f"the sweep's plans make over {limits.CHANGES:,} changes. Split it."
+        raise SettingError(key, problem)
+
+
+def _fewest_changes(entries: list[Intervention], grid: Grid, t_max: float) -> float:
+    """A lower bound on the changes that one plan makes, over all of its sweep."""
+    intervals = np.unique(grid.axes.get("every", [math.inf]))
+    treatments = np.zeros(len(intervals))
+    scale_times = set()
+    for entry in entries:
+        if entry.treat is not None:
+            treatments += np.size(expand(entry.at))
+        if entry.every is not None:
+            every = intervals if is_sweep(entry.every) else entry.every
+            treatments += np.floor(_span(entry, t_max) / every)
+        if entry.scale is not None:
+            scale_times |= {t for t in (entry.at, entry.until) if t is not None and t <= t_max}
+    coverages = len(np.unique(grid.axes.get("treat", [0])))
+    return coverages * float(np.maximum(treatments, len(scale_times)).sum())
+
+
 def programmes(grid: Grid, t_max: float) -> list[Programme]:
     """One for each point, in the archive's order. Points with the same plan share one object."""
     config = grid.config
@@ -110,18 +137,22 @@ def programmes(grid: Grid, t_max: float) -> list[Programme]:
         return [()] * grid.size
     keys = [f"cases.{case}.interventions" for case in config.cases]
     keys = [key if key in plans else "interventions" for key in keys] or ["interventions"]
+    fewest = 0.0
+    for key in dict.fromkeys(keys):  # before any is built, which takes seconds for a million
+        fewest += _fewest_changes(plans.get(key, []), grid, t_max)
+        _check_changes(key, fewest)
     columns: dict[str, list[float]] = {
         name: grid.column(name).tolist() for name in ("treat", "every") if name in grid.dims
     }
     built: dict[tuple[Any, ...], Programme] = {}
-    found, changes = [], 0
+    found = []
+    changes = 0
     for point in range(grid.size):
         key = keys[point * len(keys) // grid.size]  # the cases are the first dimension
         swept = {name: column[point] for name, column in columns.items()}
         if (plan := (key, *swept.values())) not in built:
             built[plan] = _programme(key, plans.get(key, []), swept, t_max)
-            if (changes := changes + len(built[plan])) > limits.CHANGES:
-                problem = f"the sweep's plans make over {limits.CHANGES:,} changes. Split it."
-                raise SettingError(key, problem)
+            changes += len(built[plan])
+            _check_changes(key, changes)
         found.append(built[plan])
     return found
