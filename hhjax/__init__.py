@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from hhjax.console import hide_false_alarms_of_xla
 from hhjax.errors import InputError, ResultWarning
 
 if TYPE_CHECKING:
@@ -24,6 +25,8 @@ __all__ = [
     "scf",
     "simulate",
 ]
+
+hide_false_alarms_of_xla()
 
 
 def __getattr__(name: str) -> Any:

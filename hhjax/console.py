@@ -81,3 +81,19 @@ def forgiving_streams() -> Iterator[Forgiving]:
             finally:
                 out.flush()
                 err.flush()
+
+
+def hide_false_alarms_of_xla() -> None:
+    """On some CPUs, XLA logs two long errors for each sound program that it loads from a cache.
+
+    It takes its own tuning options for instructions that the processor lacks. Only its whole log
+    can be hidden. Real faults arrive as exceptions.
+    """
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR") or "JAX_LOGGING_LEVEL" in os.environ:
+        return
+    level = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    if "jax" in sys.modules and level == "1":  # which JAX set, and XLA has read
+        with contextlib.suppress(ImportError, AttributeError):
+            from jaxlib import utils
+
+            utils.absl_set_min_log_level(3)

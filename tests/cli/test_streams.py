@@ -50,3 +50,16 @@ def test_python_needs_no_standard_error(monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(sys, "stderr", stream)
             assert hhjax.run(small_config()).f > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("imports", ["hhjax, jax", "jax, hhjax"])
+def test_programs_load_from_the_users_cache_in_silence(tmp_path, imports):
+    environment = {name: value for name, value in os.environ.items() if "LOG_LEVEL" not in name}
+    environment["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path / "cache")
+    environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    command = [sys.executable, "-c", f"import {imports}; jax.numpy.arange(9.0).cumsum()"]
+    for _ in range(2):
+        done = subprocess.run(command, env=environment, capture_output=True, text=True)
+        assert (done.returncode, done.stderr) == (0, "")
+    assert any((tmp_path / "cache").iterdir())
