@@ -6,6 +6,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does, befor
 
 import jax
 import pytest
+
+# Importing this closes the stream of each log handler, so it must come before optax makes one.
+import submitit  # noqa: F401
 from hypothesis import settings
 
 from hhjax.cli import main
