@@ -20,7 +20,7 @@ SIGNATURES = {
     "Model": "n w b gamma * sizes members exponent importation",
     "Ring": "m L *",
     "Torus": "m L *",
-    "Network": "edges households *",
+    "Network": "edges households * columns repeats",
     "simulate": "model ring * seed t_max replicas method tau initial sample_every times burn_in "
     "quasi_stationary record workers interventions",
     "run": "config * output workers force",
@@ -58,7 +58,7 @@ KEYS = {
     "model": "n w b gamma exponent sizes members importation from group",
     "ring": "m L",
     "torus": "m L",
-    "network": "edges households",
+    "network": "edges households columns repeats",
     "initial": "fraction count steady",
     "simulation": "method tau replicas t_max sample_every times burn_in seed "
     "quasi_stationary record",

@@ -1,6 +1,7 @@
 """From a file or a mapping to a checked `Config`, with errors that name the line and the key."""
 
 import contextlib
+import difflib
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -15,6 +16,7 @@ from hhjax.config.sections import PATH_KEYS, Config, keys_under
 from hhjax.config.values import shown
 from hhjax.errors import InputError, SettingError, suggest
 from hhjax.files import absolute, expanded
+from hhjax.names import LAYOUTS
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -42,10 +44,21 @@ def _unknown_key(key: Key) -> str:
     name, choices = key[-1], keys_under(key[:-1])
     if re.match(r"\w+[:=]", name):
         return "is not a key. Write `key: value`, with a space after the colon."
+    if key[0] in LAYOUTS and name == "exponent":
+        return (
+            "is not a key. Links do not weaken with distance here. For ones that do, give their "
+            "weights in a table under `network:`."
+        )
     homes = [section for section, model in _SECTIONS.items() if name in model.model_fields]
-    if homes and key[0] not in ("cases", "interventions"):
-        return f"is not a key here. Put it under `{homes[0]}:`."
-    return f"is not a key. {suggest(name, choices)}"
+    is_misspelt = difflib.get_close_matches(name, choices, cutoff=0.8)
+    if not homes or is_misspelt or key[0] in ("cases", "interventions"):
+        return f"is not a key. {suggest(name, choices)}"
+    if key[0] in LAYOUTS and homes[0] in LAYOUTS:
+        return f"is not a key of a {key[0]}, but of a {homes[0]}. {suggest(name, choices)}"
+    # One word may mean another thing in another section, so the hint says what it means there.
+    meaning = _SECTIONS[homes[0]].model_fields[name].description or ""
+    meant = f' if you mean this: "{meaning}"' if meaning else "."
+    return f"is not a key here. Put it under `{homes[0]}:`{meant} {suggest(name, choices)}"
 
 
 def _explain(details: Any) -> tuple[Key, str]:
@@ -84,7 +97,11 @@ def archive_path(source: Source) -> Path | None:
 def _from_mapping(source: Mapping[str, Any]) -> Document:
     if not isinstance(network := source.get("network"), Mapping):
         return document.from_mapping(source)
-    tables = {k: v for k, v in network.items() if not isinstance(v, str | os.PathLike | None)}
+    tables = {
+        name: network[name]
+        for name in ("edges", "households")
+        if not isinstance(network.get(name), str | os.PathLike | None)
+    }
     found = document.from_mapping(
         {**source, "network": {**network, **dict.fromkeys(tables, IN_MEMORY)}}
     )
@@ -104,6 +121,26 @@ def open_document(source: Source, overrides: Sequence[str] = ()) -> Document:
     for assignment in overrides:
         found.override(assignment)
     return found
+
+
+def with_file_names(data: Mapping[str, Any]) -> dict[str, Any]:
+    """A config in which each path is cut to its file's name, as an archive keeps it."""
+    cut = dict(data)
+    for section, name in PATH_KEYS:
+        if isinstance(path := cut.get(section, {}).get(name), str):
+            cut[section] = cut[section] | {name: Path(path).name}
+    return cut
+
+
+def look_beside(found: Document, archive: Path) -> None:
+    """Prefer the archive's folder to the working one, for each file that its config names."""
+    for section, name in PATH_KEYS:
+        keys = found.data.get(section)
+        if not isinstance(keys, dict) or found.place((section, name)).startswith("--set"):
+            continue
+        with contextlib.suppress(OSError, ValueError):
+            if isinstance(path := keys.get(name), str) and (archive.parent / path).is_file():
+                keys[name] = str((archive.parent / path).absolute())
 
 
 def validate(found: Document) -> Config:

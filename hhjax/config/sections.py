@@ -20,6 +20,7 @@ from hhjax.config.values import (
     is_sweep,
     mapping_schema,
     one_of,
+    shown,
 )
 from hhjax.errors import SettingError
 from hhjax.names import LAYOUTS, METHODS, STUDIES
@@ -48,6 +49,8 @@ _REACH = Number(1, limits.HOUSEHOLDS, whole=True)
 _TIME = Number(0, limits.TIME)
 _STEP = Number(0, limits.TIME, above=True)
 _RECORDS = ("infected", "households")
+_NETWORK_ROLES = ("source", "target", "weight", "household", "size")
+_NETWORK_COLUMNS_SCHEMA = mapping_schema({"type": ["string", "integer"]})
 
 
 def _or_by_type(number: Number, depth: int) -> Reader:
@@ -92,6 +95,17 @@ def _read_sizes(value: Any) -> dict[int, float]:
 def _read_record(value: Any) -> list[str]:
     names = [choice(*_RECORDS)(item) for item in (value if isinstance(value, list) else [value])]
     return [name for name in _RECORDS if name in names]
+
+
+def _read_network_columns(value: Any) -> dict[str, str]:
+    if not isinstance(value, dict):
+        raise ValueError("must map roles to headers, as in {source: from, weight: minutes}.")
+    columns = {}
+    for role, header in value.items():
+        if type(header) not in (str, int) or not 0 < len(str(header).strip()) <= 200:
+            raise ValueError(f"give {shown(role)} one header, of 1 to 200 characters.")
+        columns[choice(*_NETWORK_ROLES)(role)] = str(header)
+    return {role: columns[role] for role in _NETWORK_ROLES if role in columns}
 
 
 def _key(description: str, default: Any = None) -> Any:
@@ -154,6 +168,12 @@ class TorusSection(Section):
 class NetworkSection(Section):
     edges: str | None = _key("A table of source, target and, if wanted, weight.")
     households: str | None = _key("A table of household and, if wanted, size.")
+    columns: Annotated[Any, Reader(_read_network_columns, _NETWORK_COLUMNS_SCHEMA)] = _key(
+        "The file's own header for source, target, weight, household or size."
+    )
+    repeats: Annotated[Any, one_of("once", "sum")] = _key(
+        "Whether a pair that is listed again counts once, or its weights are added up.", "once"
+    )
 
 
 class LatticeSection(Section):

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import jax
 
 import hhjax
-from hhjax.config.document import parse
+from hhjax.config.document import dump, parse
+from hhjax.config.loading import with_file_names
 from hhjax.devices import local_devices, own_settings
 from hhjax.studies.base import Study
 
@@ -81,6 +82,14 @@ class Identity(NamedTuple):
     def input_differences(self, config: str, input_digest: str) -> list[str]:
         has_new_data = input_digest != self.input_digest
         return config_differences(config, self.config) or ["the data differ"] * has_new_data
+
+    def archive_differences(self, config: str, input_digest: str) -> list[str]:
+        """An archive names its files without their folders, or before 0.3.0 with them."""
+        theirs, ours = (
+            dump(with_file_names(parse(text, "a stored config").data))
+            for text in (config, self.config)
+        )
+        return self._replace(config=ours).input_differences(theirs, input_digest)
 
     def differences(self, other: "Identity") -> list[str]:
         """How `other` differs from this, in words."""

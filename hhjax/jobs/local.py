@@ -58,6 +58,7 @@ def _reduce(study: Study, workspace: Workspace, identity: Identity) -> Result:
     with own_settings():
         result = study.reduce(load)
     provenance = {"hhjax_format": np.int32(FORMAT), "study": study.resolved["study"]}
+    identity = identity._replace(config=study.archived_config_text)
     dataset = result.dataset.assign_attrs(provenance | identity._asdict())
     return result._replace(dataset=dataset, inputs=study.inputs)
 
@@ -83,7 +84,7 @@ def is_complete(output: Path, identity: Identity) -> bool:
         raise InputError(
             f"{output} exists, and is not an archive that hhjax reads. {remedy}"
         ) from None
-    if differences := identity.input_differences(config, digest):
+    if differences := identity.archive_differences(config, digest):
         raise InputError(f"{output} holds another result: {'; '.join(differences)}. {remedy}")
     return True
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hhjax.config.loading import Source, archive_path, open_document, validate
+from hhjax.config.loading import Source, archive_path, look_beside, open_document, validate
 from hhjax.config.times import check_sample_count
 from hhjax.names import STUDIES
 from hhjax.studies.from_fit import with_fitted_model
@@ -51,6 +51,8 @@ def plan(
     if archive := archive_path(source):
         source, stored = _unpack(archive)
     document = open_document(source, overrides)
+    if archive:
+        look_beside(document, archive)
     config = validate(document)
     with document.locating():
         check_sample_count(config)  # before the slow imports

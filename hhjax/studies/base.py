@@ -14,6 +14,7 @@ import xarray as xr
 from hhjax.archive.netcdf import Result
 from hhjax.archive.summary import MOST_ROWS, summary_table, table_text
 from hhjax.config.document import dump
+from hhjax.config.loading import with_file_names
 from hhjax.config.sections import Config
 from hhjax.errors import SettingError
 from hhjax.workspace import Arrays, Workspace
@@ -96,6 +97,11 @@ class Study(ABC):
     def config_text(self) -> str:
         """`resolved` as YAML. Configs that mean the same give the same text."""
         return dump(Config.model_validate(self.resolved).given())
+
+    @cached_property
+    def archived_config_text(self) -> str:
+        """Without the folders of its files, since people share archives."""
+        return dump(with_file_names(Config.model_validate(self.resolved).given()))
 
     def footprint(self) -> Footprint:
         return Footprint(memory=0, archive=0)

@@ -18,15 +18,15 @@ def network_arrays(section: NetworkSection, tables: Mapping[str, Any]) -> Arrays
     origins = section.model_dump() | dict(tables)
     if origins["edges"] is None:
         raise SettingError("network.edges", "is missing. Give a table of source and target.")
-    for name, origin in origins.items():
-        if isinstance(origin, str) and origin == IN_MEMORY:
+    for name in ("edges", "households"):
+        if isinstance(origins[name], str) and origins[name] == IN_MEMORY:
             problem = "came from Python, and this text does not hold it. Give it again."
             raise SettingError(f"network.{name}", problem)
-    links = read_network(**origins)
+    network = read_network(**origins)
     return {
-        "names": np.array(links.names, str),
-        "source": links.source,
-        "target": links.target,
-        "weight": links.weight,
-        "warnings": np.array(links.warnings, str),
-    } | ({} if links.sizes is None else {"sizes": links.sizes})
+        "names": np.array(network.names, str),
+        "source": network.source,
+        "target": network.target,
+        "weight": network.weight,
+        "warnings": np.array(network.warnings, str),
+    } | ({} if network.sizes is None else {"sizes": network.sizes})

@@ -3,19 +3,22 @@
 import re
 import string
 from collections.abc import Callable, Iterable
+from decimal import Decimal
 
 import numpy as np
 
 from hhjax.fitting.data import MISSING
 from hhjax.tables.column import Column, shown
 from hhjax.tables.flags import flags
-from hhjax.tables.table import Table
+from hhjax.tables.table import DataTable
 
 _BLANKS = {
     *("", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>", "."),
     *(f".{letter}" for letter in string.ascii_lowercase),  # Stata's kinds of missing value
 }
+_NAMES_LIKE_BLANKS = {"Na", "Nan", "Null"}  # of people and places; no program writes them so
 _SPREADSHEET_ERRORS = {"#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!"}
+_SCIENTIFIC = re.compile(r"[1-9](?:\.\d+)?[eE]\+\d\d", re.ASCII)
 _MARKUP = re.compile(r"\x1b\[[\d;]*m|</?\w+>|&\w+;")
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,3})?", re.ASCII | re.IGNORECASE)
 THOUSANDS_OR_DECIMAL = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
@@ -27,7 +30,7 @@ def is_blank(cell: str) -> bool:
 
 
 def is_no_name(cell: str) -> bool:
-    return cell.casefold() in _BLANKS or cell in _SPREADSHEET_ERRORS
+    return (is_blank(cell) and cell not in _NAMES_LIKE_BLANKS) or cell in _SPREADSHEET_ERRORS
 
 
 def to_number(cell: str) -> float | None:
@@ -48,7 +51,7 @@ def numbers(column: Column) -> np.ndarray:
     return np.where(abs(values) < 1e15, values, np.nan)[column.codes]
 
 
-def decimal_reader(table: Table, role: str) -> Callable[[str], float | None]:
+def decimal_reader(table: DataTable, role: str) -> Callable[[str], float | None]:
     """`to_number`, but raising ValueError at a 1,500 whose mark is not the column's decimal one."""
     clear = (cell for cell in table.cells[role].texts if not THOUSANDS_OR_DECIMAL.fullmatch(cell))
     marks = {mark for cell in clear for mark in re.findall(r"([.,])\d*(?:[eE][+-]?\d+)?$", cell)}
@@ -65,7 +68,7 @@ def decimal_reader(table: Table, role: str) -> Callable[[str], float | None]:
     return parse
 
 
-def counts(table: Table, role: str, low: int, high: int, optional: bool = False) -> list[int]:
+def counts(table: DataTable, role: str, low: int, high: int, optional: bool = False) -> list[int]:
     """Whole numbers from `low` to `high`. An optional one that is blank is MISSING."""
 
     def parse(cell: str) -> int:
@@ -89,16 +92,18 @@ def counts(table: Table, role: str, low: int, high: int, optional: bool = False)
     return table.parse(role, parse)
 
 
-def check_names(table: Table, role: str) -> None:
+def check_names(table: DataTable, role: str) -> None:
     for blank in filter(is_no_name, table.cells[role].texts):
         raise table.refusal(
             role, blank, "which marks a missing value. Every row needs a name there."
         )
 
 
-def gist(name: str) -> str:
-    """What is left of a name after a spreadsheet or another typist has been at it."""
+def normal_spelling(name: str) -> str:
+    """The name without the case, zeros and marks in which two spellings of it may differ."""
     if not name.isalnum():
+        if _SCIENTIFIC.fullmatch(name):  # R writes 100000 as 1e+05
+            return f"{Decimal(name):f}"
         name = _MARKUP.sub("", name).strip("*_`'\" ").rstrip(".,")
     return name.casefold().lstrip("0").removesuffix(".0")
 
@@ -107,17 +112,18 @@ def spelt_twice(names: Iterable[str]) -> tuple[str, str] | None:
     """Two of these distinct names that may be one name typed in two ways."""
     spellings: dict[str, str] = {}
     for name in names:
-        other = spellings.setdefault(gist(name), name)
+        other = spellings.setdefault(normal_spelling(name), name)
         if other != name:
             return other, name
     return None
 
 
-def name_warnings(table: Table, key: str) -> list[str]:
+def name_warnings(table: DataTable, key: str) -> list[str]:
     """Names are kept as typed, so these tell of the ones that seem mistyped."""
-    column, header = table.cells[key], shown(table.headers[key])
+    column = table.cells[key]
+    header = shown(table.headers[key])
     names = [name for name in column.texts if not is_no_name(name)]
-    warnings = garbled(table, names)
+    warnings = garbled(table, names) + rounded(names)
     words = [name for name in names if not name[0].isdigit()]
     if pair := spelt_twice(names):
         warnings.append(
@@ -135,7 +141,18 @@ def name_warnings(table: Table, key: str) -> list[str]:
     return warnings
 
 
-def garbled(table: Table, names: list[str]) -> list[str]:
+def rounded(names: list[str]) -> list[str]:
+    """A spreadsheet saves a long number as 1.23457E+11, and so gives many one name."""
+    for name in names:
+        if "E+" in name and _SCIENTIFIC.fullmatch(name) and float(name) >= 1e5:
+            return [
+                f"The name {shown(name)} looks like a long number that was rounded, so different "
+                "names may have become one. Save them with all their digits."
+            ]
+    return []
+
+
+def garbled(table: DataTable, names: list[str]) -> list[str]:
     for name in names if table.encoding_advice else ():
         if re.search(r"[^\0-~]{3}", name):
             return [f"The name {shown(name)} was read as Windows-1252. {table.encoding_advice}"]

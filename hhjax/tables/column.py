@@ -3,9 +3,10 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from datetime import timedelta
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,15 @@ import pandas as pd
 from hhjax.text import printable
 
 _PLAIN = re.compile(r"[!-~]*")
+
+
+def text_of(cell: Any) -> str:
+    """A cell of any type as text. A duration becomes a number of days."""
+    if isinstance(cell, timedelta | np.timedelta64):
+        cell = pd.Timedelta(cell) / pd.Timedelta(days=1)
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return "" if cell is None else str(cell)
 
 
 def trim(cell: str) -> str:
@@ -49,6 +59,9 @@ class Column(NamedTuple):
 
     def map(self, change: Callable[[str], str]) -> "Column":
         return merged(list(map(change, self.texts)), self.codes)
+
+    def renamed(self, changes: Mapping[str, str]) -> "Column":
+        return self.map(lambda text: changes.get(text, text))
 
 
 def merged(texts: Sequence[str], codes: np.ndarray) -> Column:

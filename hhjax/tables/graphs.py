@@ -1,15 +1,16 @@
 """The links of a NetworkX graph or a SciPy sparse matrix."""
 
 from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from hhjax.errors import InputError
+from hhjax.errors import InputError, SettingError, suggest
 from hhjax.tables import links
-from hhjax.tables.column import shown, trim
-from hhjax.tables.formats.source import text_of
+from hhjax.tables.column import shown, text_of, trim
+from hhjax.text import printable
 
 
 def is_graph(edges: Any) -> bool:
@@ -17,7 +18,8 @@ def is_graph(edges: Any) -> bool:
     return any(base.__module__.startswith("networkx.") for base in type(edges).__mro__)
 
 
-def from_graph(graph: Any) -> links.Given:
+def from_graph(graph: Any, weight: str | None, warn: Callable[[str], None]) -> links.ListedLinks:
+    """`weight` names the edges' attribute, if the user did."""
     if graph.is_directed():
         raise InputError(
             "the graph is directed, but links go both ways. Pass `graph.to_undirected()`, once "
@@ -29,28 +31,50 @@ def from_graph(graph: Any) -> links.Given:
         if count > 1:
             raise InputError(f"{count} nodes have the name {shown(name)} as text. Relabel them.")
     index = {node: position for position, node in enumerate(graph)}
-    source, target, weights = [], [], []
-    for one, other, weight in graph.edges(data="weight"):
-        source.append(index[one])
-        target.append(index[other])
-        weights.append(weight)
+    source = np.array([index[one] for one, _ in graph.edges()], np.int32)
+    target = np.array([index[other] for _, other in graph.edges()], np.int32)
 
     def place(link: int) -> str:
         return f"the edge ({shown(names[source[link]])}, {shown(names[target[link]])})"
 
-    values = np.ones(len(weights))
-    if any(weight is not None for weight in weights):
-        for link, weight in enumerate(weights):
-            try:
-                values[link] = np.nan if weight is None else weight
-            except (TypeError, ValueError, OverflowError):
-                raise InputError(
-                    f"{place(link)}: the weight is {shown(str(weight))}. Make it a number."
-                ) from None
-    return links.Given(names, np.array(source, np.int32), np.array(target, np.int32), values, place)
+    attributes = [own for _, _, own in graph.edges(data=True)]
+    return links.ListedLinks(
+        names, source, target, weights_of(attributes, weight, place, warn), place
+    )
 
 
-def from_matrix(matrix: Any, listed: list[str] | None) -> links.Given:
+def weights_of(
+    attributes: Sequence[Mapping[Any, Any]],
+    name: str | None,
+    place: Callable[[int], str],
+    warn: Callable[[str], None],
+) -> np.ndarray:
+    """From the attributes of each edge. `name` is the one that the user chose, if any."""
+    given = [own.get(name or "weight") for own in attributes]
+    weights = np.ones(len(given))
+    if all(weight is None for weight in given):
+        others = list(dict.fromkeys(str(key) for own in attributes for key in own))
+        if name is not None:
+            choices = suggest(name, [printable(other[:40]) for other in others[:50]])
+            problem = f"no edge has {shown(name)}. {choices if others else 'Remove it.'}"
+            raise SettingError("network.columns.weight", problem)
+        if others:
+            warn(
+                f"No edge has a 'weight', and their {', '.join(map(shown, others[:5]))} "
+                f"{'is' if len(others) == 1 else 'are'} not used. If one holds the weight, name it "
+                f"in `network.columns`, as in {{weight: {shown(others[0])}}}."
+            )
+        return weights
+    for link, weight in enumerate(given):
+        try:
+            weights[link] = np.nan if weight is None else weight
+        except (TypeError, ValueError, OverflowError):
+            problem = f"the weight is {shown(str(weight))}. Make it a number."
+            raise InputError(f"{place(link)}: {problem}") from None
+    return weights
+
+
+def from_matrix(matrix: Any, listed: list[str] | None) -> links.ListedLinks:
     """Rows are the listed households in order, or else are named by their numbers from 0."""
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.dtype.kind not in "biuf":
         raise InputError(
@@ -64,7 +88,7 @@ def from_matrix(matrix: Any, listed: list[str] | None) -> links.Given:
     matrix.eliminate_zeros()
     entries = matrix.tocoo()
     row, column = entries.coords
-    given = links.Given(
+    given = links.ListedLinks(
         names, row, column, entries.data, lambda i: f"entry [{row[i]}, {column[i]}]"
     )
     links.check(given)

@@ -9,7 +9,7 @@ from hhjax.tables.column import shown, trim
 from hhjax.tables.flags import flags
 from hhjax.tables.header import Header, fold
 from hhjax.tables.results import usual_meaning
-from hhjax.tables.vocabulary import OPTIONAL, REQUIRED, hints_at
+from hhjax.tables.vocabulary import OPTIONAL, REQUIRED, hints_at, likeliest_first
 
 _SMALL = re.compile(r"[0-9]{1,3}")
 _KINDS = "; ".join(f"{kind}: {', '.join(roles)}" for kind, roles in REQUIRED.items())
@@ -65,7 +65,7 @@ def _guess(
 ) -> dict[str, str]:
     guess: dict[str, str] = {}
     for role in REQUIRED[kind] + OPTIONAL[kind]:
-        hinted = [name for name in free if hints_at(name, role)]
+        hinted = likeliest_first(free, role)
         if role == "result":
             hinted = [name for name in hinted if name in results] + hinted + results
         elif role == "size" and kind == "survey":

@@ -12,8 +12,8 @@ from hhjax.fitting.data import MISSING, Household, People, Series, Survey, tabul
 from hhjax.tables import caps
 from hhjax.tables.column import shown
 from hhjax.tables.flags import flags
-from hhjax.tables.table import Table
-from hhjax.tables.vocabulary import hints_at
+from hhjax.tables.table import DataTable
+from hhjax.tables.vocabulary import likeliest_first
 
 _NO_RESULTS = "no row holds a result, so there is nothing to fit."
 
@@ -21,7 +21,7 @@ _NO_RESULTS = "no row holds a result, so there is nothing to fit."
 class Rows(NamedTuple):
     """Some rows of a table, by position, and the values of its whole columns."""
 
-    table: Table
+    table: DataTable
     positions: list[int]
     columns: dict[str, list[Any]]
     warn: Callable[[str], None]
@@ -62,7 +62,7 @@ def series(rows: Rows) -> Series:
     seen: dict[float, int] = {}
     for row, time in zip(rows.positions, rows.values("time"), strict=True):
         if seen.setdefault(time, row) != row:
-            apart = flags("group-by", _parting(rows, seen[time], row, "site"))
+            apart = flags("group-by", _differing_column(rows, seen[time], row, "site"))
             raise rows.table.error(
                 row,
                 f"its time is also that of {rows.table.listed([seen[time]])}. Add separate samples "
@@ -149,7 +149,9 @@ def _household(rows: Rows, name: str, own: list[int], repeats: list[int]) -> Hou
 
 def _tests(rows: Rows, own: list[int], repeats: list[int]) -> dict[tuple[float, str], int]:
     """The row of each test that has a result, by time and person."""
-    result, person, times = rows.columns["result"], rows.columns["person"], rows.columns.get("time")
+    result = rows.columns["result"]
+    person = rows.columns["person"]
+    times = rows.columns.get("time")
     tests: dict[tuple[float, str], int] = {}
     for row in own:
         if result[row] == MISSING:
@@ -157,7 +159,7 @@ def _tests(rows: Rows, own: list[int], repeats: list[int]) -> dict[tuple[float, 
         time = times[row] if times else 0.0
         earlier = tests.setdefault((time, person[row]), row)
         if result[earlier] != result[row]:
-            choice = flags("column", f"time={_parting(rows, earlier, row, 'time')}")
+            choice = flags("column", f"time={_differing_column(rows, earlier, row, 'time')}")
             remedy = "" if times else f", or name the column of times, perhaps {choice}"
             raise rows.table.error(
                 row,
@@ -169,10 +171,10 @@ def _tests(rows: Rows, own: list[int], repeats: list[int]) -> dict[tuple[float, 
     return tests
 
 
-def _parting(rows: Rows, one: int, other: int, what: str) -> str:
+def _differing_column(rows: Rows, one: int, other: int, what: str) -> str:
     """The header of an unused column in which two rows differ, at best one that hints at `what`."""
     headers = [h for h, column in rows.table.others() if column.cell(one) != column.cell(other)]
-    return max(headers, key=lambda header: hints_at(header, what), default="HEADER")
+    return [*likeliest_first(headers, what), *headers, "HEADER"][0]
 
 
 def _one_size(rows: Rows, own: list[int], rule: str) -> int:

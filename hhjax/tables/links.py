@@ -9,10 +9,10 @@ from hhjax.errors import InputError
 from hhjax.tables import caps
 from hhjax.tables.column import shown
 
-SAME_WEIGHT = 1e-12  # relative: a spreadsheet keeps 15 digits
+SAME_WEIGHT = 1e-6  # relative: a few roundings in single precision
 
 
-class Given(NamedTuple):
+class ListedLinks(NamedTuple):
     """Links in any order, between positions in `names`. `place` says where one was given."""
 
     names: list[str]
@@ -39,7 +39,7 @@ def check_size(households: int, links: int) -> None:
             )
 
 
-def check(given: Given) -> None:
+def check(given: ListedLinks) -> None:
     check_size(len(given.names), len(given.source))
     for link in np.flatnonzero(~np.isfinite(given.weight) | (given.weight < 0))[:1]:
         weight = given.weight[link]
@@ -48,7 +48,7 @@ def check(given: Given) -> None:
             f"the weight is {'missing' if np.isnan(weight) else f'{weight:g}'}. "
             "Give every link a finite weight of 0 or more, or give no weights.",
         )
-    for link in np.flatnonzero(given.source == given.target)[:1]:
+    for link in np.flatnonzero((given.source == given.target) & (given.weight > 0))[:1]:
         raise given.error(
             link,
             f"{shown(given.names[given.source[link]])} is linked to itself. Remove each self-link: "
@@ -56,14 +56,43 @@ def check(given: Given) -> None:
         )
 
 
-def canonical(given: Given, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def canonical(
+    given: ListedLinks, places: np.ndarray, repeats: str, warn: Callable[[str], None]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each link once, from its lower to its higher end, sorted. `places` renumbers the names."""
+    if not given.weight.any():
+        raise InputError("there is no link with a weight above 0. Check that this is the network.")
     source, target = places[given.source], places[given.target]
     pair = np.minimum(source, target).astype(np.int64) << 32 | np.maximum(source, target)
-    order = np.argsort(pair, kind="stable")
-    pair, weight = pair[order], given.weight[order]
-    again = pair[1:] == pair[:-1]
-    clashes = np.flatnonzero(again & (abs(np.diff(weight)) > SAME_WEIGHT * weight[1:]))
+    # Sums are taken in order of weight, so that the order of the rows cannot change their rounding.
+    order = (
+        np.lexsort((given.weight, pair)) if repeats == "sum" else np.argsort(pair, kind="stable")
+    )
+    pair = pair[order]
+    is_repeat = np.r_[False, pair[1:] == pair[:-1]]
+    starts = np.flatnonzero(~is_repeat)
+    if repeats == "sum":
+        weight = _summed(given, order, starts)
+    else:
+        _check_same_weights(given, order, is_repeat)
+        _warn_of_repeats(given, order, starts, warn)
+        weight = np.minimum.reduceat(given.weight[order], starts)
+    pair = pair[starts][weight > 0]
+    return (pair >> 32).astype(np.int32), (pair & 0xFFFFFFFF).astype(np.int32), weight[weight > 0]
+
+
+def _summed(given: ListedLinks, order: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        sums = np.add.reduceat(given.weight[order], starts)
+    for link in order[starts[np.isinf(sums)]][:1]:
+        problem = f"the weights between {given.ends(link)} add up to more than 1e308."
+        raise given.error(link, f"{problem} Give all weights in a larger unit.")
+    return sums
+
+
+def _check_same_weights(given: ListedLinks, order: np.ndarray, is_repeat: np.ndarray) -> None:
+    weight = given.weight[order]
+    clashes = np.flatnonzero(is_repeat[1:] & (abs(np.diff(weight)) > SAME_WEIGHT * weight[1:]))
     if clashes.size:
         clash = clashes[np.argmin(order[clashes + 1])]
         earlier, later = order[clash : clash + 2]
@@ -71,11 +100,23 @@ def canonical(given: Given, places: np.ndarray) -> tuple[np.ndarray, np.ndarray,
             later,
             f"the link between {given.ends(later)} has the weight {weight[clash + 1]:.15g}, but "
             f"{weight[clash]:.15g} in {given.place(earlier)}. Links go both ways: give each pair "
-            "one weight, such as the sum or the mean.",
+            "one weight, or add them up with `network.repeats: sum`.",
         )
-    if not weight.any():
-        raise InputError("there is no link with a weight above 0. Check that this is the network.")
-    starts = np.flatnonzero(np.r_[True, ~again])
-    pair, weight = pair[starts], np.minimum.reduceat(weight, starts)
-    pair, weight = pair[weight > 0], weight[weight > 0]
-    return (pair >> 32).astype(np.int32), (pair & 0xFFFFFFFF).astype(np.int32), weight
+
+
+def _warn_of_repeats(
+    given: ListedLinks, order: np.ndarray, starts: np.ndarray, warn: Callable[[str], None]
+) -> None:
+    """Of pairs that are listed twice in one direction. A mirror image is no news."""
+    counted = given.weight[order] > 0
+    is_forward = (given.source < given.target)[order]
+    forward = np.add.reduceat(counted & is_forward, starts, dtype=np.int32)
+    backward = np.add.reduceat(counted & ~is_forward, starts, dtype=np.int32)
+    repeated = order[starts[np.maximum(forward, backward) > 1]]
+    if repeated.size:
+        link = int(repeated.min())
+        subject = "1 pair is" if repeated.size == 1 else f"{repeated.size:,} pairs are"
+        warn(
+            f"{subject} listed more than once, such as {given.ends(link)} ({given.place(link)}). "
+            "Each counts once. To add up repeated contacts, give `network.repeats: sum`."
+        )

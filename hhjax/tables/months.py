@@ -7,10 +7,12 @@ from datetime import UTC, datetime
 from itertools import pairwise
 
 from hhjax.tables.column import shown
-from hhjax.tables.table import Table
+from hhjax.tables.table import DataTable
 
-_YEAR, _MONTH = r"(?P<year>(?:19|20)\d\d)", r"(?P<month>0?[1-9]|1[0-2])"
-_NAME, _GAP = r"(?P<month>[a-z]{3,9})\.?", r"(?:[-/.,] ?| |)"
+_YEAR = r"(?P<year>(?:19|20)\d\d)"
+_MONTH = r"(?P<month>0?[1-9]|1[0-2])"
+_NAME = r"(?P<month>[a-z]{3,9})\.?"
+_GAP = r"(?:[-/.,] ?| |)"
 _COMPACT = rf"{_YEAR}(?P<month>0[1-9]|1[0-2])(?:\.0)?"
 # A spreadsheet takes 1.2020 for a number, and drops its last 0.
 _DOTTED = rf"{_MONTH}\.(?P<year>(?:19|20)\d\d?)"
@@ -38,7 +40,8 @@ def month(cell: str) -> datetime | None:
     """The first day of the month that the cell spells."""
     for spelling in _SPELLINGS if len(cell) < 30 else ():
         if found := spelling.fullmatch(cell.lower()):
-            name, year = found["month"], found["year"]
+            name = found["month"]
+            year = found["year"]
             named = (i for i, full in enumerate(_NAMES, 1) if full.startswith(name))
             if number := int(name) if name.isdigit() else next(named, 0):
                 century = "" if len(year) > 2 else "20" if year < "69" else "19"
@@ -57,7 +60,7 @@ def _are_days_in_digits(cells: list[str]) -> bool:
     return any(all(re.fullmatch(layout, cell) for cell in padded) for layout in layouts)
 
 
-def are_months(table: Table, cells: list[str], warn: Callable[[str], None]) -> bool:
+def are_months(table: DataTable, cells: list[str], warn: Callable[[str], None]) -> bool:
     """Whether the column is of months. Raises InputError if its digits are ambiguous."""
 
     def every(pattern: str) -> bool:

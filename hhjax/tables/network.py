@@ -2,30 +2,25 @@
 
 import os
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hhjax import limits
 from hhjax.errors import InputError, SettingError
-from hhjax.tables import caps, cells, formats, graphs, links
-from hhjax.tables.column import first_rows, shown, stacked
-from hhjax.tables.header import fold, search
-from hhjax.tables.strays import without_strays
-from hhjax.tables.table import Table, collect
+from hhjax.tables import cells, graphs, links
+from hhjax.tables.column import shown
+from hhjax.tables.network_tables import read_households, read_links
+from hhjax.tables.totals_and_notes import TOTAL
 from hhjax.text import printable
 
-Warn = Callable[[str], None]
-
-_PLAIN_NUMBERS = re.compile(r"[0-9.eE+-]*")
+_HOUSEHOLD_ROLES = ("household", "size")
 
 
-class Links(NamedTuple):
+class NetworkReading(NamedTuple):
     """Each link once, between positions in `names`: `source < target`, sorted, `weight > 0`.
 
     `names` follow the list of households. Without one they are sorted by length and then as text,
@@ -40,128 +35,113 @@ class Links(NamedTuple):
     warnings: list[str]
 
 
-def read_network(edges: Any, households: Any = None) -> Links:
+def read_network(
+    edges: Any,
+    households: Any = None,
+    columns: Mapping[str, str] | None = None,
+    repeats: str = "once",
+) -> NetworkReading:
     """The network, in a form that does not depend on how it was saved. Raises SettingError.
 
     Args:
         edges: A path, a DataFrame, a NetworkX graph or a SciPy sparse matrix.
         households: A path or a DataFrame.
+        columns: The user's header for each role that has another.
+        repeats: "once" or "sum".
     """
+    of_households = {r: name for r, name in (columns or {}).items() if r in _HOUSEHOLD_ROLES}
+    of_links = {r: name for r, name in (columns or {}).items() if r not in _HOUSEHOLD_ROLES}
     warnings: list[str] = []
     listed = sizes = None
-    if households is not None:
+    if households is None:
+        _refuse_columns(of_households, "without network.households")
+    else:
         with _blaming("network.households", households):
-            listed, sizes = _households(households, warnings.append)
+            listed, sizes = read_households(households, of_households, warnings.append)
     with _blaming("network.edges", edges):
-        given = _given(edges, listed, warnings.append)
+        given = _given(edges, listed, of_links, repeats, warnings.append)
         links.check(given)
         names = sorted(sorted(given.names), key=len) if listed is None else listed
-        arrays = links.canonical(given, _places(given, names))
+        source, target, weight = links.canonical(
+            given, _places(given, names), repeats, warnings.append
+        )
     if pair := cells.spelt_twice(names):
         warnings.append(
             f"The network has both {shown(pair[0])} and {shown(pair[1])}, which count as different "
             "households. If they are the same, spell them alike."
         )
-    return Links(names, sizes, *arrays, warnings)
+    warnings += cells.rounded(names)
+    if listed is not None and sizes is None:
+        warnings += _doubtful_households(listed, set(given.names))
+    return NetworkReading(names, sizes, source, target, weight, warnings)
 
 
 @contextmanager
 def _blaming(key: str, origin: Any) -> Iterator[None]:
     try:
         yield
+    except SettingError:
+        raise
     except InputError as error:
         path = f"{os.fspath(origin)}: " if isinstance(origin, str | os.PathLike) else ""
         raise SettingError(key, printable(f"{path}{error}")) from None
 
 
-def _table(origin: Any, required: tuple[str, ...], optional: str, warn: Warn) -> Table:
-    if isinstance(origin, str | os.PathLike):
-        sources = formats.from_file(Path(origin), caps.NETWORK)
-    else:
-        sources = [formats.Frame(origin, caps.NETWORK)]
-    found, nearest = search(sources, set(required).issubset, {*required, optional})
-    if not found:
-        has = f"the columns are {', '.join(map(shown, nearest.filled[:12]))}" if nearest else ""
-        raise InputError(
-            f"{has or 'there is no table'}. It needs a header row that names "
-            f"{' and '.join(map(repr, required))}, and {optional!r} if wanted."
-        )
-    if len(found) > 1:
-        sheets = " and ".join(shown(header.source.sheet or "") for header in found[:2])
-        raise InputError(f"{sheets} both hold such a table. Save the one to use on its own.")
-    roles = [role for role in (*required, optional) if role in found[0].folded]
-    unused = [header for header in found[0].filled if fold(header) not in roles]
-    if unused and optional not in roles:
-        warn(
-            f"No column is headed {optional!r}, and {', '.join(map(shown, unused[:5]))} "
-            f"{'is' if len(unused) == 1 else 'are'} not used. Rename any that holds the {optional}."
-        )
-    table = collect("network", found[0], {role: role for role in roles}, unused=False)
-    for warning in cells.garbled(table, table.cells[required[0]].texts):
-        warn(warning)
-    return without_strays(table, warn)
+def _refuse_columns(columns: Mapping[str, str], where: str) -> None:
+    for role in columns:
+        raise SettingError(f"network.columns.{role}", f"has no effect {where}. Remove it.")
 
 
-def _households(origin: Any, warn: Warn) -> tuple[list[str], np.ndarray | None]:
-    table = _table(origin, ("household",), "size", warn)
-    cells.check_names(table, "household")
-    names, codes = table.cells["household"]
-    links.check_size(len(names), 0)
-    if "size" not in table.cells:
-        return names, None
-    sizes = np.array(cells.counts(table, "size", 1, limits.HOUSEHOLD_SIZE), np.int32)
-    first = first_rows(codes)
-    for row in np.flatnonzero(sizes != sizes[first][codes])[:1]:
-        earlier = first[codes[row]]
-        raise table.error(
-            row,
-            f"household {shown(names[codes[row]])} has the size {sizes[row]}, but "
-            f"{sizes[earlier]} in {table.listed([earlier])}. Give each household one size, and "
-            "a name of its own.",
-        )
-    return names, sizes[first]
+def _refuse_sum(repeats: str, what: str) -> None:
+    if repeats == "sum":
+        problem = f"has no effect on {what}, which holds each pair once. Remove it."
+        raise SettingError("network.repeats", problem)
 
 
-def _given(edges: Any, listed: list[str] | None, warn: Warn) -> links.Given:
+def _given(
+    edges: Any,
+    listed: list[str] | None,
+    columns: Mapping[str, str],
+    repeats: str,
+    warn: Callable[[str], None],
+) -> links.ListedLinks:
     if sparse.issparse(edges):
+        _refuse_columns(columns, "on a matrix")
+        _refuse_sum(repeats, "a matrix")
         return graphs.from_matrix(edges, listed)
     if graphs.is_graph(edges):
+        _refuse_columns({r: name for r, name in columns.items() if r != "weight"}, "on a graph")
+        if not edges.is_multigraph():
+            _refuse_sum(repeats, "a graph that is no MultiGraph")
         if listed is None and any(size is not None for _, size in edges.nodes(data="size")):
             warn("The nodes' `size` is not used. Give the sizes in a table of `households`.")
-        return graphs.from_graph(edges)
+        return graphs.from_graph(edges, columns.get("weight"), warn)
     if not isinstance(edges, str | os.PathLike | pd.DataFrame):
         raise InputError(
             "expected a path, a DataFrame, a NetworkX graph or a SciPy sparse matrix, not "
             f"{type(edges).__name__}. For a dense matrix, pass `scipy.sparse.csr_array(A)`."
         )
-    table = _table(edges, ("source", "target"), "weight", warn)
-    cells.check_names(table, "source")
-    cells.check_names(table, "target")
-    names, ends = stacked([table.cells["source"], table.cells["target"]])
-    numbers = table.numbers
-    weight = _weights(table) if "weight" in table.cells else np.ones(len(numbers))
-    ends = ends.astype(np.int32).reshape(2, -1)
-    return links.Given(names, ends[0], ends[1], weight, lambda link: f"row {numbers[link]}")
+    return read_links(edges, columns, warn)
 
 
-def _weights(table: Table) -> np.ndarray:
-    texts, codes = table.cells["weight"]
-    # Between semicolons, 1.500 may well mean 1500.
-    if table.delimiter != ";" and _PLAIN_NUMBERS.fullmatch("".join(texts)):
-        with suppress(ValueError):
-            return np.array(texts, float)[codes]
-    decimal = cells.decimal_reader(table, "weight")
+def _doubtful_households(listed: list[str], linked: set[str]) -> list[str]:
+    """In a bare list of names, a note or a total looks like a household with no link."""
+    alone = [name for name in listed if name not in linked]
+    if not alone:
+        return []
+    most_spaces = max(name.count(" ") for name in linked)
+    have_digits = all(re.search(r"\d", name) for name in linked)
+    for name in alone:
+        lacks_digits = have_digits and not re.search(r"\d", name)
+        if lacks_digits or name.count(" ") > most_spaces or TOTAL.search(name):
+            return [
+                f"{shown(name)} is unlike the other names in `network.households`, and has no "
+                "link. It counts as a household: delete it if it is a note or a total."
+            ]
+    return []
 
-    def parse(cell: str) -> float:
-        number = np.nan if cells.is_blank(cell) else decimal(cell)
-        if number is None:
-            raise ValueError("not a number. Give every link a weight of 0 or more.")
-        return number
 
-    return np.array(table.parse_distinct("weight", parse))[codes]
-
-
-def _places(given: links.Given, names: list[str]) -> np.ndarray:
+def _places(given: links.ListedLinks, names: list[str]) -> np.ndarray:
     """The position in `names` of each name that the links were given with."""
     index = dict(zip(names, range(len(names)), strict=True))
     places = np.array([index.get(name, -1) for name in given.names], np.int32)
@@ -171,7 +151,7 @@ def _places(given: links.Given, names: list[str]) -> np.ndarray:
     uses = np.flatnonzero(absent[given.source] | absent[given.target])[:1]
     ends = np.r_[given.source[uses], given.target[uses], np.flatnonzero(absent)]
     name = given.names[ends[absent[ends]][0]]
-    near = [other for other in names if cells.gist(other) == cells.gist(name)]
+    near = [other for other in names if cells.normal_spelling(other) == cells.normal_spelling(name)]
     raise InputError(
         f"{''.join(f'{given.place(link)}: ' for link in uses)}household {shown(name)} is not in "
         f"`network.households`{f', which has {shown(near[0])}' if near else ''}. Add it there, or "

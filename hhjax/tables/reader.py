@@ -13,16 +13,16 @@ from hhjax.config.fit_section import FitSection
 from hhjax.errors import InputError, SettingError
 from hhjax.fitting import LARGEST_HOUSEHOLD
 from hhjax.fitting.data import MISSING, Data
-from hhjax.tables import caps, cells, formats, kinds, results, shaping
+from hhjax.tables import caps, cells, formats, kinds, labels, results, shaping
 from hhjax.tables.column import shown
 from hhjax.tables.flags import flags
-from hhjax.tables.notices.lookalikes import check_one_visit, lookalikes
 from hhjax.tables.notices.sites import differing_sites
-from hhjax.tables.notices.splits import splitting
+from hhjax.tables.notices.splits import split_household_warnings
+from hhjax.tables.notices.unused_columns import check_one_visit, unused_column_warnings
 from hhjax.tables.roles import find_table
-from hhjax.tables.strays import without_strays
-from hhjax.tables.table import Table
+from hhjax.tables.table import DataTable
 from hhjax.tables.times import times
+from hhjax.tables.totals_and_notes import without_totals_and_notes
 from hhjax.tables.vocabulary import GROUP
 from hhjax.text import printable
 
@@ -54,7 +54,7 @@ def read(section: FitSection, frame: Any = None) -> Reading:
         if frame is None:
             found = formats.from_file(Path(str(section.data)), caps.FIT, section.encoding)
         else:
-            found = [formats.Frame(frame, caps.FIT)]
+            found = [formats.FrameSource(frame, caps.FIT)]
         table = find_table(found, section)
         advice.append(table.encoding_advice)
         return _interpret(table, section, advice)
@@ -66,16 +66,17 @@ def read(section: FitSection, frame: Any = None) -> Reading:
         raise InputError(printable(message)) from None
 
 
-def _interpret(table: Table, section: FitSection, advice: list[str]) -> Reading:
-    warnings: list[str] = []
+def _interpret(table: DataTable, section: FitSection, advice: list[str]) -> Reading:
+    warnings = list(table.warnings)
     warn = warnings.append
-    codes = results.Codes(table, section.codes)
-    table = without_strays(table, warn, codes.meaning)
-    given = table = results.decoded(table, codes)
+    codes = results.ResultCodes(table, section.codes)
+    table = without_totals_and_notes(table, warn, codes.meaning)
+    table = labels.resolved(results.decoded(table, codes), warn, section.visits)
+    given = table
     for key in table.keys("household") + table.keys("person") + table.keys(GROUP):
         warnings += cells.name_warnings(table, key)
     table = _shaped(table, section, warn)
-    splits = splitting(table, has_persons=bool(given.keys("person")))
+    splits = split_household_warnings(table, has_persons=bool(given.keys("person")))
     columns = _parse_columns(table) | _given_size(table, section.size)
     are_dates = False
     if "time" in table.cells:
@@ -93,11 +94,11 @@ def _interpret(table: Table, section: FitSection, advice: list[str]) -> Reading:
     rows = np.searchsorted(given.origin, table.origin)
     parts = [(given.headers[k], given.cells[k].take(rows)) for k in given.keys("household")]
     sites = differing_sites(table, chain(table.others(), parts if len(parts) > 1 else ()))
-    warnings = [*splits, *lookalikes(table, list(section.visits)), *sites, *warnings]
+    warnings = [*splits, *unused_column_warnings(table, list(section.visits)), *sites, *warnings]
     return Reading(table.kind, groups, are_dates, list(table.unused), list(dict.fromkeys(warnings)))
 
 
-def _shaped(table: Table, section: FitSection, warn: Callable[[str], None]) -> Table:
+def _shaped(table: DataTable, section: FitSection, warn: Callable[[str], None]) -> DataTable:
     table = shaping.with_joined_names(table)
     lacks_persons = table.kind == "people" and "person" not in table.cells
     is_long = "result" in table.cells
@@ -110,7 +111,7 @@ def _shaped(table: Table, section: FitSection, warn: Callable[[str], None]) -> T
     return table
 
 
-def _parse_columns(table: Table) -> dict[str, list[Any]]:
+def _parse_columns(table: DataTable) -> dict[str, list[Any]]:
     def parse(role: str) -> list[Any]:
         if role in ("household", "person", GROUP):
             return table.parse(role, str)
@@ -126,7 +127,7 @@ def _parse_columns(table: Table) -> dict[str, list[Any]]:
     return {role: parse(role) for role in table.cells if role != "time"}
 
 
-def _given_size(table: Table, size: int | None) -> dict[str, list[Any]]:
+def _given_size(table: DataTable, size: int | None) -> dict[str, list[Any]]:
     needed = table.kind == "series" and "size" not in table.cells
     if needed and size is None:
         raise SettingError(
@@ -140,7 +141,7 @@ def _given_size(table: Table, size: int | None) -> dict[str, list[Any]]:
 
 
 def _group_rows(
-    table: Table, columns: dict[str, list[Any]], warn: Callable[[str], None]
+    table: DataTable, columns: dict[str, list[Any]], warn: Callable[[str], None]
 ) -> dict[str, list[int]]:
     if GROUP not in columns:
         return {"": list(range(len(table.numbers)))}

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 from typing import Any
 
 from hhjax.errors import InputError, SettingError
@@ -10,7 +12,8 @@ from hhjax.fitting import LARGEST_HOUSEHOLD
 from hhjax.tables.cells import THOUSANDS_OR_DECIMAL, is_blank, to_number
 from hhjax.tables.column import shown, trim
 from hhjax.tables.flags import flags
-from hhjax.tables.table import Table
+from hhjax.tables.formats.value_labels import Labelled
+from hhjax.tables.table import DataTable
 from hhjax.tables.vocabulary import GROUP, role_of
 
 PLAIN = {"positive": "1", "negative": "0", "missing": ""}
@@ -37,19 +40,21 @@ def usual_meaning(cell: str) -> str | None:
     return "missing" if is_blank(cell) else _USUAL.get(_key(cell))
 
 
-class Codes:
+class ResultCodes:
     """A study's own codes. Those for positive or for negative replace the usual spellings."""
 
-    def __init__(self, table: Table, given: Mapping[Any, list[str]]) -> None:
-        self._given, self._stored = given, table.stored
+    def __init__(self, table: DataTable, given: Mapping[Any, list[str]]) -> None:
+        self._given = given
+        self._value_labels = table.value_labels
         self._meanings: dict[str | float, str] = {}
+        self._spellings: dict[str, tuple[str, ...]] = {}  # which of `Labelled` the codes refer to
         if not given:
             return
         present = {
             _key(text)
             for key, column in table.cells.items()
             if role_of(key) != GROUP
-            for text in (*column.texts, *table.stored.get(key, {}).values())
+            for text in chain(column.texts, *table.value_labels.get(key, {}).values())
         }
         for meaning, codes in given.items():
             for code in map(trim, codes):
@@ -66,16 +71,54 @@ class Codes:
             raise SettingError(
                 "fit.codes", "has no effect, as no cell holds any of them. Remove it."
             )
+        for key in table.keys("result"):
+            self._spellings[key] = self._coded_spellings(table, key)
+
+    def _coded_spellings(self, table: DataTable, key: str) -> tuple[str, ...]:
+        """Where labels are other numbers than those stored, a code could mean either."""
+        labels = table.value_labels[key]
+        used = [labels[text] for text in table.cells[key].texts if text in labels]
+        numeric = [entry for entry in used if isinstance(_key(entry.label), float)]
+        if all(_key(entry.label) == _key(entry.number) for entry in numeric):
+            return Labelled._fields
+        as_labels = self._meanings.keys() & {_key(entry.label) for entry in used}
+        as_numbers = self._meanings.keys() & {_key(entry.number) for entry in used}
+        if as_labels.isdisjoint(as_numbers):
+            return Labelled._fields
+        if as_labels > as_numbers:
+            return ("label",)
+        if as_numbers > as_labels:
+            return ("number",)
+        entry = next(entry for entry in numeric if _key(entry.label) != _key(entry.number))
+        raise SettingError(
+            "fit.codes",
+            f"could mean the labels of {shown(table.headers[key])} or its numbers, as "
+            f"{entry.number} has the label {shown(entry.label)}. Give a code for every result, or "
+            "save the column without labels.",
+        )
+
+    def _labelled(self, key: str, cell: str) -> Labelled:
+        return self._value_labels.get(key, {}).get(cell, Labelled(cell, cell))
 
     def own_meaning(self, key: str, cell: str) -> str | None:
         """By the cell's text, or by the number that a Stata or R file stores behind it."""
-        number = self._stored.get(key, {}).get(cell, cell)
-        return self._meanings.get(_key(cell)) or self._meanings.get(_key(number))
+        entry = self._labelled(key, cell)
+        texts = [getattr(entry, name) for name in self._spellings.get(key, Labelled._fields)]
+        return next(filter(None, (self._meanings.get(_key(text)) for text in texts)), None)
 
     def meaning(self, key: str, cell: str) -> str | None:
-        usual = usual_meaning(cell)
-        is_replaced = usual != "missing" and usual in self._given
-        return self.own_meaning(key, cell) or (None if is_replaced else usual)
+        usual = usual_meaning(self._labelled(key, cell).label)
+        if usual != "missing" and (usual in self._given or self._defies_labels(key, cell)):
+            usual = None
+        return self.own_meaning(key, cell) or usual
+
+    def _defies_labels(self, key: str, cell: str) -> bool:
+        """Where 0 has the label positive, a 1 with no label is no usual spelling."""
+        labels = self._value_labels.get(key, {})
+        return cell not in labels and any(
+            {usual_meaning(entry.label), usual_meaning(entry.number)} == {"positive", "negative"}
+            for entry in labels.values()
+        )
 
     def is_missing_elsewhere(self, kind: str, key: str, cell: str) -> bool:
         """In a column that is not of results, where a code such as 9 is a value like any other."""
@@ -88,7 +131,7 @@ class Codes:
         return number < 0 or (is_small and number > LARGEST_HOUSEHOLD)
 
 
-def decoded(table: Table, codes: Codes) -> Table:
+def decoded(table: DataTable, codes: ResultCodes) -> DataTable:
     """The table with each result as in PLAIN, and the study's own missing values empty."""
     keys = table.keys("result")
     meanings = {(k, cell): codes.meaning(k, cell) for k in keys for cell in table.cells[k].texts}
@@ -104,14 +147,11 @@ def decoded(table: Table, codes: Codes) -> Table:
         is_missing = codes.is_missing_elsewhere(table.kind, key, cell)
         return "" if is_missing or (is_optional and is_blank(cell)) else cell
 
-    cells = {
-        key: column.map(lambda cell, key=key: plain(key, cell))  # type: ignore[misc]
-        for key, column in table.cells.items()
-    }
+    cells = {key: column.map(partial(plain, key)) for key, column in table.cells.items()}
     return replace(table, cells=cells)
 
 
-def _doubt_dashes(meanings: dict[tuple[str, str], str | None], codes: Codes) -> None:
+def _doubt_dashes(meanings: dict[tuple[str, str], str | None], codes: ResultCodes) -> None:
     """Beside 1 and 0, with no +, a dash is as likely to mean that there was no test."""
     cells = {cell for _, cell in meanings}
     negatives = {cell for (_, cell), meaning in meanings.items() if meaning == "negative"}
@@ -122,7 +162,7 @@ def _doubt_dashes(meanings: dict[tuple[str, str], str | None], codes: Codes) -> 
 
 
 def _unknown(
-    table: Table, key: str, cell: str, meanings: Mapping[tuple[str, str], str | None]
+    table: DataTable, key: str, cell: str, meanings: Mapping[tuple[str, str], str | None]
 ) -> InputError:
     known = {text: meaning for (_, text), meaning in meanings.items() if meaning and text}
     unknown = list(dict.fromkeys(text for (_, text), meaning in meanings.items() if not meaning))

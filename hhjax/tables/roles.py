@@ -11,12 +11,12 @@ from hhjax.tables.column import shown, trim
 from hhjax.tables.flags import flags
 from hhjax.tables.formats import Source
 from hhjax.tables.header import Header, fold, search
-from hhjax.tables.table import Table, collect
+from hhjax.tables.table import DataTable, collect
 from hhjax.tables.vocabulary import GROUP, OPTIONAL, REQUIRED, ROLES, part
 from hhjax.text import printable
 
 
-def find_table(sources: list[Source], section: FitSection) -> Table:
+def find_table(sources: list[Source], section: FitSection) -> DataTable:
     """A role with several columns has them as `part(role, 0)`, `part(role, 1)`, ..."""
     header = _find_header(_chosen(sources, section.sheet), section)
     folded = header.folded

@@ -7,19 +7,16 @@ import numpy as np
 
 from hhjax.errors import InputError, SettingError
 from hhjax.tables import caps, cells
-from hhjax.tables.column import Column, combined, first_rows, merged, shown, stacked
+from hhjax.tables.column import Column, combined, first_rows, merged, shown, stacked, text_of
 from hhjax.tables.flags import flags
-from hhjax.tables.formats.source import text_of
 from hhjax.tables.header import fold
-from hhjax.tables.table import Table
-from hhjax.tables.vocabulary import GROUP, part, role_of
+from hhjax.tables.table import DataTable
+from hhjax.tables.vocabulary import NAMING, part, role_of
 
-Visits = Mapping[str, float | str]
-
-_NAMES = ("household", "person", GROUP)
+VisitTimes = Mapping[str, float | str]
 
 
-def with_joined_names(table: Table) -> Table:
+def with_joined_names(table: DataTable) -> DataTable:
     """Several columns that together name a household or a person become one."""
     for role in ("household", "person"):
         keys = table.keys(role)
@@ -39,13 +36,13 @@ def with_joined_names(table: Table) -> Table:
     return table
 
 
-def with_a_person_a_row(table: Table) -> Table:
+def with_a_person_a_row(table: DataTable) -> DataTable:
     rows = np.arange(len(table.numbers))
     width = len(str(len(rows)))
     return _replaced(table, "person", Column([f"{row:0{width}}" for row in rows], rows), "person")
 
 
-def with_visits(table: Table, visits: Visits) -> Table:
+def with_visits(table: DataTable, visits: VisitTimes) -> DataTable:
     """`visits` gives the time of each column of results, or else of each name of a visit."""
     if not visits:
         return table
@@ -66,7 +63,7 @@ def with_visits(table: Table, visits: Visits) -> Table:
     return _replaced(table, "time", times.take(order), "visits")
 
 
-def _with_named_times(table: Table, visits: Visits) -> Table:
+def _with_named_times(table: DataTable, visits: VisitTimes) -> DataTable:
     times = {fold(name): _text(time) for name, time in visits.items()}
     column = table.cells.get("time")
     if column is None or set(times).isdisjoint(map(fold, column.texts)):
@@ -90,12 +87,12 @@ def _text(time: float | str) -> str:
     return f"{text}0" if is_number and cells.THOUSANDS_OR_DECIMAL.fullmatch(text) else text
 
 
-def _replaced(table: Table, role: str, column: Column, header: str) -> Table:
+def _replaced(table: DataTable, role: str, column: Column, header: str) -> DataTable:
     kept = {key: other for key, other in table.cells.items() if role_of(key) != role}
     return replace(table, cells=kept | {role: column}, headers=table.headers | {role: header})
 
 
-def complete(table: Table, skip: bool, warn: Callable[[str], None]) -> Table:
+def complete(table: DataTable, skip: bool, warn: Callable[[str], None]) -> DataTable:
     """The table without the rows that lack what they need. Unless `skip`, those are refused."""
     gaps = {role: rows for role, rows in _gaps(table).items() if rows.any()}
     if not gaps:
@@ -131,9 +128,9 @@ def complete(table: Table, skip: bool, warn: Callable[[str], None]) -> Table:
     return table.take(~lacking)
 
 
-def _gaps(table: Table) -> dict[str, np.ndarray]:
+def _gaps(table: DataTable) -> dict[str, np.ndarray]:
     gaps = {
-        role: column.where(cells.is_no_name if role in _NAMES else cells.is_blank)
+        role: column.where(cells.is_no_name if role in NAMING else cells.is_blank)
         for role, column in table.cells.items()
         if role != "result" and (role != "size" or table.kind == "survey")
     }

@@ -8,6 +8,7 @@ import numpy as np
 
 from hhjax.errors import InputError
 from hhjax.tables.column import Column, shown, trim
+from hhjax.tables.formats.value_labels import ValueLabels
 from hhjax.tables.header import Header
 from hhjax.tables.vocabulary import role_of
 
@@ -15,11 +16,11 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Table:
+class DataTable:
     """`numbers` holds the user's name for each row, and `origin` its place in the source.
 
-    `unused` has the other columns by header, as in the source. `stored` has the number behind each
-    label, for the columns of a Stata or R file that have labels.
+    `unused` has the other columns by header, as in the source. `value_labels` are those of each
+    role's column in a Stata or R file. `warnings` tell of how the rows were found.
     """
 
     kind: str
@@ -28,9 +29,10 @@ class Table:
     numbers: np.ndarray
     origin: np.ndarray
     unused: dict[str, Column]
-    stored: dict[str, Mapping[str, str]]
+    value_labels: dict[str, ValueLabels]
     delimiter: str | None
     encoding_advice: str
+    warnings: tuple[str, ...]
 
     def keys(self, role: str) -> list[str]:
         return [key for key in self.cells if role_of(key) == role]
@@ -53,7 +55,7 @@ class Table:
         values = self.parse_distinct(role, parser)
         return [values[code] for code in self.cells[role].codes.tolist()]
 
-    def take(self, rows: np.ndarray) -> "Table":
+    def take(self, rows: np.ndarray) -> "DataTable":
         return replace(
             self,
             cells={role: column.take(rows) for role, column in self.cells.items()},
@@ -61,13 +63,18 @@ class Table:
             origin=self.origin[rows],
         )
 
+    def without(self, keys: Sequence[str]) -> "DataTable":
+        return replace(
+            self,
+            cells={key: column for key, column in self.cells.items() if key not in keys},
+            value_labels={key: own for key, own in self.value_labels.items() if key not in keys},
+        )
+
     def count(self, rows: np.ndarray) -> int:
         return len(np.unique(self.origin[rows]))
 
     def listed(self, rows: Sequence[int] | np.ndarray) -> str:
-        numbers = list(dict.fromkeys(map(str, self.numbers[rows].tolist())))
-        more = f" and {len(numbers) - 5:,} more" if len(numbers) > 5 else ""
-        return f"row{'s' * (len(numbers) > 1)} {', '.join(numbers[:5])}{more}"
+        return _listed(self.numbers[rows].tolist())
 
     def error(self, row: int, problem: str) -> InputError:
         return InputError(f"row {self.numbers[row]}: {problem}")
@@ -77,33 +84,61 @@ class Table:
         return self.error(self.cells[role].first_row(cell), problem)
 
 
-def collect(kind: str, header: Header, wanted: Mapping[str, str], *, unused: bool = True) -> Table:
+def _listed(rows: Sequence[object]) -> str:
+    numbers = list(dict.fromkeys(map(str, rows)))
+    more = f" and {len(numbers) - 5:,} more" if len(numbers) > 5 else ""
+    return f"row{'s' * (len(numbers) > 1)} {', '.join(numbers[:5])}{more}"
+
+
+def collect(
+    kind: str, header: Header, wanted: Mapping[str, str], *, unused: bool = True
+) -> DataTable:
     """The table whose roles have these folded headers. Repeats of the header are left out."""
-    folded, source = header.folded, header.source
+    folded = header.folded
+    source = header.source
     for name in wanted.values():
         if folded.count(name) > 1:
             raise InputError(f"more than one column is headed {shown(name)}. Rename the others.")
     used = {role: folded.index(name) for role, name in wanted.items()}
+    for name in source.unreadable.intersection(header.cells[i] for i in used.values()):
+        raise InputError(
+            f"the column {shown(name)} holds a list or a matrix. Give it one value for each row."
+        )
     others = [i for i, name in enumerate(folded) if unused and name and i not in used.values()]
     numbers, columns = source.body(header.position, len(folded), [*used.values(), *others])
-    table = Table(
-        kind,
-        dict(zip(used, columns, strict=False)),
-        {role: trim(header.cells[position]) for role, position in used.items()},
-        numbers,
-        np.arange(len(numbers)),
-        {trim(header.cells[i]): c for i, c in zip(others, columns[len(used) :], strict=True)},
-        {role: source.stored.get(header.cells[i], {}) for role, i in used.items()},
-        source.delimiter,
-        source.encoding_advice,
+    other_headers = [trim(header.cells[i]) for i in others]
+    table = DataTable(
+        kind=kind,
+        cells=dict(zip(used, columns, strict=False)),
+        headers={role: trim(header.cells[i]) for role, i in used.items()},
+        numbers=numbers,
+        origin=np.arange(len(numbers)),
+        unused=dict(zip(other_headers, columns[len(used) :], strict=True)),
+        value_labels={
+            role: source.value_labels.get(header.cells[i], {}) for role, i in used.items()
+        },
+        delimiter=source.delimiter,
+        encoding_advice=source.encoding_advice,
+        warnings=(*header.warnings, *_comment_warnings(header)),
     )
-    repeats = _repeats_of_header(table)
+    repeats = _repeats_of_header(table) & header.is_written
     if repeats.all():
         raise InputError("there are no rows under the header. Check that this is the right file.")
     return table.take(~repeats) if repeats.any() else table
 
 
-def _repeats_of_header(table: Table) -> np.ndarray:
+def _comment_warnings(header: Header) -> list[str]:
+    comments = header.source.comments.items()
+    rows = [row for row, text in comments if row > header.position + 1 and text.strip("#%-= ")]
+    if not rows:
+        return []
+    return [
+        f"Comments are left out: {_listed(rows)}. If a name starts with # or %, put quotation "
+        "marks around it."
+    ]
+
+
+def _repeats_of_header(table: DataTable) -> np.ndarray:
     """As files that are joined end to end have."""
     repeats = np.ones(len(table.numbers), bool)
     for role, column in table.cells.items():

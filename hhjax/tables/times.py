@@ -11,12 +11,14 @@ from hhjax.tables import months
 from hhjax.tables.cells import decimal_reader, is_blank, to_number
 from hhjax.tables.column import shown
 from hhjax.tables.flags import flags
-from hhjax.tables.table import Table
+from hhjax.tables.table import DataTable
 
 _CLOCK = re.compile(r",?[ T](\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$", re.IGNORECASE)
 _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 # Two-digit years between dashes are left out: 18-04-11 could also start with its year.
 _EITHER_ORDER = re.compile(r"\d\d?([/.]) ?\d\d?\1 ?(\d\d|\d{4})\b|\d\d?-\d\d?-\d{4}\b")
+# As pandas writes a difference of dates.
+_DURATION = re.compile(r"-?\d{1,9} days?(,? \+?([01]?\d|2[0-3])(:[0-5]\d){2}(\.\d+)?)?", re.ASCII)
 _PLAIN_FORMATS = (
     *("%Y %m %d", "%d %b %Y", "%d %b %y", "%d %B %Y", "%d %B %y"),
     *("%b %d %Y", "%b %d %y", "%B %d %Y", "%Y %b %d"),
@@ -25,12 +27,12 @@ _FORMATS = {"day_first": ("%d %m %Y", "%d %m %y"), "month_first": ("%m %d %Y", "
 _EXAMPLES = "Write a number, a month such as 2018-04, or a date such as 2018-04-11 or 11-Apr-18."
 
 
-class Times(NamedTuple):
+class TimeColumn(NamedTuple):
     values: list[float | None]
     are_dates: bool
 
 
-def times(table: Table, date_order: str | None, warn: Callable[[str], None]) -> Times:
+def times(table: DataTable, date_order: str | None, warn: Callable[[str], None]) -> TimeColumn:
     """The time of each row, or None where it is blank."""
     cells = [cell for cell in table.cells["time"].texts if not is_blank(cell)]
     either_order = [cell for cell in cells if _EITHER_ORDER.match(cell)]
@@ -40,8 +42,9 @@ def times(table: Table, date_order: str | None, warn: Callable[[str], None]) -> 
         )
     are_months = bool(cells) and months.are_months(table, cells, warn)
     are_compact = 2 * sum(bool(_COMPACT.fullmatch(cell)) for cell in cells) > len(cells)
-    if not cells or (to_number(cells[0]) is not None and not are_months and not are_compact):
-        return Times(_numbers(table, cells), are_dates=False)
+    are_numbers = not cells or to_number(cells[0]) is not None or _DURATION.fullmatch(cells[0])
+    if are_numbers and not are_months and not are_compact:
+        return TimeColumn(_numbers(table, cells), are_dates=False)
     order = date_order or _evident_order(table, either_order)
 
     def parse(cell: str) -> datetime | None:
@@ -60,7 +63,9 @@ def times(table: Table, date_order: str | None, warn: Callable[[str], None]) -> 
 
     dates = table.parse("time", parse)
     first = min(filter(None, dates))
-    return Times([(d - first) / timedelta(days=1) if d else None for d in dates], are_dates=True)
+    return TimeColumn(
+        [(d - first) / timedelta(days=1) if d else None for d in dates], are_dates=True
+    )
 
 
 def _other_ways(cell: str, cells: list[str]) -> str:
@@ -71,13 +76,13 @@ def _other_ways(cell: str, cells: list[str]) -> str:
     return ways
 
 
-def _numbers(table: Table, cells: list[str]) -> list[float | None]:
+def _numbers(table: DataTable, cells: list[str]) -> list[float | None]:
     decimal = decimal_reader(table, "time")
 
     def parse(cell: str) -> float | None:
         if is_blank(cell):
             return None
-        number = decimal(cell)
+        number = _days(cell) if _DURATION.fullmatch(cell) else decimal(cell)
         if number is None:
             raise ValueError(
                 "not a number like the times above it. Use numbers or dates alone."
@@ -90,7 +95,11 @@ def _numbers(table: Table, cells: list[str]) -> list[float | None]:
     return table.parse("time", parse)
 
 
-def _evident_order(table: Table, cells: list[str]) -> str:
+def _days(duration: str) -> float:
+    return float(duration.split()[0]) + _time_of_day(duration.replace("+", "")) / timedelta(days=1)
+
+
+def _evident_order(table: DataTable, cells: list[str]) -> str:
     """The order of day and month under which more of the dates exist."""
     days, months = ([_date(cell, order) for cell in cells] for order in _FORMATS)
     if days != months and None not in days + months:

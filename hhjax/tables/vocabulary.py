@@ -1,6 +1,7 @@
 """The roles that columns play, and the words by which a header hints at what it holds."""
 
 import re
+from collections.abc import Iterable
 
 GROUP = "group"
 REQUIRED = {
@@ -13,6 +14,7 @@ OPTIONAL = {
     "people": ("person", "time", "size"),
     "series": ("size",),
 }
+NAMING = ("household", "person", "source", "target", GROUP)  # the roles whose cells are names
 ROLES = tuple(dict.fromkeys(role for kind in REQUIRED for role in REQUIRED[kind] + OPTIONAL[kind]))
 
 # A hint only ever words a message or tips a doubtful notice. It never gives a column a role.
@@ -34,11 +36,28 @@ _HINTS = {
     "occasion": r"\b(visit|round|wave|season|phase|period|year|month|week|day|date|time)|interview|"
     r"nurse|worker|\blab|plate|specimen|sample",
 }
+_TIME_CLUES = ("date", r"\b(day|week|month)s?\b", "time")  # from the surest down
 
 
 def hints_at(header: str, what: str) -> bool:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z\d])|[_.]", " ", header[:200])
-    return bool(re.search(_HINTS[what], spaced.casefold()))
+    return bool(re.search(_HINTS[what], _words(header)))
+
+
+def likeliest_first(headers: Iterable[str], what: str) -> list[str]:
+    """Those that hint at `what`. A date is a better time than the number of a visit is."""
+    hinted = [header for header in headers if hints_at(header, what)]
+    if what != "time":
+        return hinted
+
+    def rank(header: str) -> int:
+        words = _words(header)
+        return next((i for i, clue in enumerate(_TIME_CLUES) if re.search(clue, words)), 3)
+
+    return sorted(hinted, key=rank)
+
+
+def _words(header: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z\d])|[_.]", " ", header[:200]).casefold()
 
 
 def part(role: str, index: int) -> str:

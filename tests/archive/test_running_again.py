@@ -5,11 +5,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from support import write_config
+from support import small_config, write_config
 
 import hhjax
 from hhjax import studies
 from hhjax.archive.netcdf import Result
+from hhjax.jobs.identity import Identity
 from hhjax.studies.base import Study, Unit
 
 TABLES = {
@@ -81,3 +82,26 @@ def test_a_merge_takes_the_tables_and_the_kernel_from_the_parts(cli, calls):
     assert cli("merge", "old.nc").code == 0
     assert calls == ["read", "kernel", "stored"]
     assert xr.load_dataset("old.nc").kernel == "native"
+
+
+@pytest.mark.slow
+def test_an_archive_keeps_the_names_of_its_files_and_not_their_folders(cli):
+    folder = Path("private-study")
+    folder.mkdir()
+    (folder / "links.csv").write_text("from,to\na,b\nb,c\nb,c\n")
+    config = small_config(t_max=1) | {"ring": None, "network": {"edges": "links.csv"}}
+    write_config(folder / "run.yaml", config)
+    with hhjax.run(folder / "run.yaml", output=folder / "run.nc") as result:
+        assert "edges: links.csv" in result.config
+        assert "private-study" not in str(result.attrs)
+    assert "already complete" in cli("run", folder / "run.yaml", "-o", folder / "run.nc").err
+    # To read the tables anew, it finds the file beside it.
+    assert cli("run", folder / "run.nc", "-o", "sum.nc", "--set", "network.repeats=sum").code == 0
+    with xr.open_dataset("sum.nc", group="inputs") as inputs:
+        assert inputs.weight.values.tolist() == [1, 2]
+
+
+def test_an_archive_with_absolute_paths_is_still_the_same_run():
+    identity = Identity("fit: {data: /new/a.csv, size: 3}", "digest", "", "")
+    assert identity.archive_differences("fit: {data: /old/a.csv, size: 3}", "digest") == []
+    assert identity.archive_differences("fit: {data: a.csv, size: 3}", "new") == ["the data differ"]

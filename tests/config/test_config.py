@@ -181,6 +181,38 @@ def test_python_gets_the_same_errors():
         hhjax.simulate(model, ring, times=np.arange(1e6), seed=1)
 
 
+@pytest.mark.parametrize(
+    ("key", "hint"),
+    [
+        ("ring.exponent", "Links do not weaken with distance here"),
+        ("model.size", "Did you mean 'sizes'"),
+        ("simulation.time", "Did you mean 'times'"),
+        ("model.L", 'under `ring:` if you mean this: "Households reached on either side."'),
+    ],
+)
+def test_a_hint_does_not_send_a_key_to_a_namesake(key, hint):
+    with pytest.raises(hhjax.InputError, match=hint):
+        plan(small_config(), [f"{key}=2"])
+
+
+@pytest.mark.parametrize(
+    "entries",
+    [
+        [{"at": 0, "every": 0.002, "treat": {"start": 0, "stop": 1, "num": 1000}}],
+        [{"at": 0, "every": {"start": 0.002, "stop": 0.003, "num": 1000}, "treat": 0.5}],
+        [{"at": i / 10, "scale": {"b": 1}} for i in range(150)]
+        + [{"at": 0, "treat": {"start": 0, "stop": 1, "num": 20_000}}],
+    ],
+)
+def test_too_many_changes_are_refused_before_any_plan_is_built(monkeypatch, entries):
+    monkeypatch.delattr("hhjax.config.plans.programme")
+    with pytest.raises(hhjax.InputError, match="over 2,000,000 changes"):
+        plan(
+            small_config()
+            | {"interventions": entries, "study": "scf", "ring": None, "simulation": {"t_max": 20}}
+        )
+
+
 CHANGES = {
     "model": {
         "n": 2,
@@ -196,7 +228,7 @@ CHANGES = {
     },
     "ring": {"m": 22, "L": 3},
     "torus": {"m": 25, "L": 1},
-    "network": {"edges": "edges.csv", "households": "homes.csv"},
+    "network": {"edges": "edges.csv", "households": "homes.csv", "columns": {}, "repeats": "sum"},
     "initial": {"fraction": 0.5, "count": 5, "steady": True},
     "simulation": {
         "method": "tau_leap",

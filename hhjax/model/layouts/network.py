@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from hhjax.errors import SettingError
 from hhjax.model.layouts.base import Layout
-from hhjax.model.links import Graph, digest_of
+from hhjax.model.links import Graph, digest_of, within_range
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class NetworkLayout(Layout):
         from scipy import sparse
 
         source, target, weight = links
-        half = sparse.csr_array((weight, (source, target)), (m, m), np.float64)
+        half = sparse.csr_array((within_range(weight), (source, target)), (m, m), np.float64)
         whole = half + half.T
         whole.sort_indices()
         starts, targets = (np.asarray(part, np.int32) for part in (whole.indptr, whole.indices))
@@ -68,10 +69,16 @@ class Network:
             or a NetworkX graph, or a SciPy sparse matrix.
         households: A path or a DataFrame with the column `household` and, if wanted, `size`, which
             then replaces the model's. It may list households that have no link.
+        columns: The tables' own headers, or a graph's own attribute, as in
+            `{"source": "from", "target": "to", "weight": "minutes"}`.
+        repeats: What a pair that is listed again means: "once", by default, or "sum".
     """
 
     edges: Any
     households: Any = None
+    _: dataclasses.KW_ONLY
+    columns: Mapping[str, str | int] | None = None
+    repeats: str | None = None
 
     def __post_init__(self) -> None:
         if self.edges is None:

@@ -12,12 +12,13 @@ from typing import Any
 from hhjax.errors import InputError, SettingError
 from hhjax.tables.caps import UNPACKED_BYTES, Caps
 from hhjax.tables.formats import delimited, r_data, stata, workbooks
-from hhjax.tables.formats.frames import Frame
+from hhjax.tables.formats.frames import FrameSource
 from hhjax.tables.formats.source import Source, library_errors
 
-__all__ = ["Frame", "Source", "from_file"]
+__all__ = ["FrameSource", "Source", "from_file"]
 
-_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_ZIP = b"PK\x03\x04"
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _PACKED: dict[bytes, Callable[..., Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh\d1AY": bz2.open,
@@ -78,7 +79,8 @@ def _unpacked(raw: bytes, caps: Caps) -> bytes:
 
 def _read_past(file: Any, limit: int) -> bytes:
     """All of the file, or a little more than the limit. `read(limit)` would reserve it all."""
-    blocks, size = [], 0
+    blocks = []
+    size = 0
     while size <= limit and (block := file.read(1 << 22)):
         blocks.append(block)
         size += len(block)

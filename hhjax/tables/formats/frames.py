@@ -8,18 +8,19 @@ import pandas as pd
 
 from hhjax.errors import InputError
 from hhjax.tables.caps import Caps
-from hhjax.tables.column import Column, merged, trim, trimmed
-from hhjax.tables.formats.source import Body, Row, Source, text_of
+from hhjax.tables.column import Column, merged, text_of, trim, trimmed
+from hhjax.tables.formats.source import Body, Row, Source
 
 
-class Frame(Source):
+class FrameSource(Source):
     """Rows are known by their index labels, and a named index counts as a column."""
 
     def __init__(self, frame: Any, caps: Caps, sheet: str | None = None) -> None:
         if not isinstance(frame, pd.DataFrame):
             raise InputError(f"expected a path or a DataFrame, not {type(frame).__name__}.")
         caps.check(*frame.shape)
-        self.caps, self.sheet = caps, sheet
+        self.caps = caps
+        self.sheet = sheet
         self._labels = frame.index.to_numpy()
         named = [name for name in frame.index.names if name is not None and name not in frame]
         self._frame = frame.reset_index(level=named) if named else frame
@@ -31,7 +32,8 @@ class Frame(Source):
             yield label, [text_of(cell) for cell in cells.astype(object).where(cells.notna(), None)]
 
     def body(self, header: int, width: int, positions: list[int]) -> Body:
-        frame, labels = self._frame.iloc[header:], self._labels[header:]
+        frame = self._frame.iloc[header:]
+        labels = self._labels[header:]
         columns = [_column(frame.iloc[:, position]) for position in positions]
         filled = np.any([column.where(bool) for column in columns], axis=0)
         if filled.all():
@@ -50,8 +52,3 @@ def _column(cells: pd.Series) -> Column:
     if cells.dtype.kind in "iuf" and codes.min(initial=0) == 0:
         return trimmed(texts, codes)
     return merged([*map(trim, texts), ""], codes)  # as the code of a missing cell is -1
-
-
-def stored_numbers(labels: pd.Series, numbers: pd.Series) -> dict[str, str]:
-    pairs = zip(labels.tolist(), numbers.tolist(), strict=True)
-    return {trim(label): text_of(number) for label, number in set(pairs) if isinstance(label, str)}

@@ -13,17 +13,12 @@ import numpy as np
 from hhjax.errors import InputError
 from hhjax.tables.caps import Caps
 from hhjax.tables.column import Collector, Column, trim
+from hhjax.tables.formats.value_labels import ValueLabels
 
 Row = tuple[Any, Sequence[str]]
 Body = tuple[np.ndarray, list[Column]]
 
 _BLOCK = 512  # rows; more would live long enough to slow the garbage collector
-
-
-def text_of(cell: Any) -> str:
-    if isinstance(cell, float) and cell.is_integer():
-        return str(int(cell))
-    return "" if cell is None else str(cell)
 
 
 @contextmanager
@@ -47,16 +42,26 @@ class Source:
     delimiter: str | None = None
     sheet: str | None = None
     encoding_advice = ""  # for text that may have been decoded wrongly
-    stored: Mapping[str, Mapping[str, str]] = MappingProxyType({})  # see `Table`
+    value_labels: Mapping[str, ValueLabels] = MappingProxyType({})  # by header
+    unreadable: frozenset[str] = frozenset()  # the headers of columns that hold no plain values
+    comments: Mapping[int, str] = MappingProxyType({})  # by the row's number
 
     def rows(self) -> Iterator[Row]:
         """Each row from the top, with the user's name for it."""
         raise NotImplementedError
 
+    def rows_under(self, header: int) -> Iterator[Row]:
+        """Those below the row at this position, but for comments."""
+        rows = islice(self.rows(), header + 1, None)
+        comments = self.comments
+        return (row for row in rows if row[0] not in comments) if comments else rows
+
     def body(self, header: int, width: int, positions: list[int]) -> Body:
         """The names of the rows under the header that are not empty, and the columns asked for."""
-        numbers, collectors = [np.empty(0, int)], [Collector() for _ in positions]
-        rows, total = self._filled(header, width), 0
+        numbers = [np.empty(0, int)]
+        collectors = [Collector() for _ in positions]
+        rows = self._filled(header, width)
+        total = 0
         while block := list(islice(rows, _BLOCK)):
             total += len(block)
             self.caps.check(total, len(positions))
@@ -67,7 +72,7 @@ class Source:
         return np.concatenate(numbers), [collector.column() for collector in collectors]
 
     def _filled(self, header: int, width: int) -> Iterator[Row]:
-        for number, row in islice(self.rows(), header + 1, None):
+        for number, row in self.rows_under(header):
             if len(row) < width:
                 if self.delimiter == " " and len(row) > 1:
                     raise InputError(

@@ -2,50 +2,51 @@
 
 import io
 import re
-from contextlib import suppress
 from typing import Any
 
 import pandas as pd
 
 from hhjax.errors import SettingError
 from hhjax.tables.caps import Caps
-from hhjax.tables.formats.frames import Frame, stored_numbers
+from hhjax.tables.formats.frames import FrameSource
 from hhjax.tables.formats.source import Source, library_errors
+from hhjax.tables.formats.value_labels import with_labels
 
 MARK = re.compile(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01")
 _IN_UTF8 = re.compile(rb"<stata_dta><header><release>(?!117)")
+
+_Labels = dict[str, dict[Any, str]]  # by header, then by value
 
 
 def sources(raw: bytes, caps: Caps, encoding: str | None) -> list[Source]:
     if encoding and _IN_UTF8.match(raw):
         raise SettingError("fit.encoding", "has no effect, as this Stata file is UTF-8. Remove it.")
-    with library_errors("Stata"):
-        numbers = pd.read_stata(io.BytesIO(raw), convert_categoricals=False)
-        caps.check(*numbers.shape)
-        frame = _labelled(raw, numbers)
+    frame, labels = _read(raw)
+    caps.check(*frame.shape)
     if encoding:
-        frame = _recoded(frame, encoding)
-    source = Frame(frame.set_axis(range(1, len(frame) + 1)), caps)
-    source.stored = {
-        name: stored_numbers(frame[name], numbers[original])
-        for name, original in zip(frame, numbers, strict=True)
-        if numbers[original].dtype.kind in "iuf" and frame[name].dtype.kind == "O"
-    }
+        frame, labels = _recoded(frame, labels, encoding)
+    value_labels = {}
+    for header, own in labels.items():
+        frame[header], value_labels[header] = with_labels(frame[header], own)
+    source = FrameSource(frame.set_axis(range(1, len(frame) + 1)), caps)
+    source.value_labels = value_labels
     return [source]
 
 
-def _labelled(raw: bytes, numbers: pd.DataFrame) -> pd.DataFrame:
-    with suppress(ValueError):
-        return pd.read_stata(io.BytesIO(raw))
-    # A column that gives two values one label, as two households of one surname, keeps its numbers.
-    frame = numbers.copy()
-    for name in numbers.select_dtypes("number"):
-        with suppress(ValueError):
-            frame[name] = pd.read_stata(io.BytesIO(raw), columns=[name])[name]
-    return frame
+def _read(raw: bytes) -> tuple[pd.DataFrame, _Labels]:
+    """pandas would refuse to apply a label that two values share."""
+    with library_errors("Stata"), pd.read_stata(io.BytesIO(raw), iterator=True) as reader:
+        frame = reader.read(convert_categoricals=False)
+        sets = reader.value_labels()
+        names = reader._lbllist  # nothing public says which set of labels a column has
+    return frame, {
+        header: sets[name]
+        for header, name in zip(frame, names, strict=True)
+        if name in sets and frame[header].dtype.kind in "iuf"
+    }
 
 
-def _recoded(frame: pd.DataFrame, encoding: str) -> pd.DataFrame:
+def _recoded(frame: pd.DataFrame, labels: _Labels, encoding: str) -> tuple[pd.DataFrame, _Labels]:
     """Files from before Stata 14 do not state their encoding, and pandas takes it for Latin-1."""
 
     def recode(cell: Any) -> Any:
@@ -53,7 +54,11 @@ def _recoded(frame: pd.DataFrame, encoding: str) -> pd.DataFrame:
 
     try:
         texts = {name: frame[name].map(recode) for name in frame if frame[name].dtype.kind == "O"}
-        return frame.assign(**texts).rename(columns=recode)
+        labels = {
+            recode(header): {value: recode(label) for value, label in own.items()}
+            for header, own in labels.items()
+        }
+        return frame.assign(**texts).rename(columns=recode), labels
     except UnicodeError:
         raise SettingError(
             "fit.encoding", f"the file's text is not in {encoding}. Name its encoding."

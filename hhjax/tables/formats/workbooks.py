@@ -8,7 +8,8 @@ from typing import Any
 
 from hhjax.errors import InputError
 from hhjax.tables.caps import SHEETS, UNPACKED_BYTES, Caps
-from hhjax.tables.formats.source import Row, Source, library_errors, text_of
+from hhjax.tables.column import text_of
+from hhjax.tables.formats.source import Row, Source, library_errors
 
 
 @dataclass

@@ -8,8 +8,8 @@ from scipy.special import fdtrc
 from hhjax.tables import caps, cells
 from hhjax.tables.column import Column, distinct_in, first_rows, shown
 from hhjax.tables.flags import flags
-from hhjax.tables.notices.lookalikes import homes_of, is_like_a_size
-from hhjax.tables.table import Table
+from hhjax.tables.notices.unused_columns import households_of, is_like_a_size
+from hhjax.tables.table import DataTable
 from hhjax.tables.vocabulary import GROUP, hints_at
 
 # The chance of a notice for a column that makes no difference, by whether its header names a site.
@@ -17,10 +17,10 @@ _FALSE_ALARM = {True: 0.01, False: 0.001}
 _CORRELATION = 0.2  # of two results in a household; it sets only the households' weights
 
 
-def differing_sites(table: Table, columns: Iterable[tuple[str, Column]]) -> list[str]:
+def differing_sites(table: DataTable, columns: Iterable[tuple[str, Column]]) -> list[str]:
     if table.kind == "series" or GROUP in table.cells:
         return []
-    home = homes_of(table)
+    home = households_of(table)
     positive, tested, weight = _by_household(table, home)
     found = []
     for header, column in columns:
@@ -54,7 +54,7 @@ def differing_sites(table: Table, columns: Iterable[tuple[str, Column]]) -> list
     return [warning for _, _, warning in sorted(found)[:1]]
 
 
-def _could_be_a_site(table: Table, header: str, column: Column, shares: np.ndarray) -> bool:
+def _could_be_a_site(table: DataTable, header: str, column: Column, shares: np.ndarray) -> bool:
     """Not if it counts or describes a household, nor if it only restates the results."""
     hints = ("trait", "size", "households", "tested", "result", "infected")
     if any(hints_at(header, what) for what in hints) or shares.min() == 0:
@@ -64,7 +64,7 @@ def _could_be_a_site(table: Table, header: str, column: Column, shares: np.ndarr
     return not (cells.numbers(column) % 1 > 0).any() and not is_like_a_size(table, header, column)
 
 
-def _by_household(table: Table, home: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _by_household(table: DataTable, home: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Positive results, all results, and how many households have these."""
     if table.kind == "people":
         result = table.cells["result"]

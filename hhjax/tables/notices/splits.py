@@ -9,13 +9,13 @@ import numpy as np
 from hhjax.tables.cells import is_blank
 from hhjax.tables.column import Column, combined, distinct_in, first_rows, shown
 from hhjax.tables.flags import flags
-from hhjax.tables.table import Table
+from hhjax.tables.table import DataTable
 from hhjax.tables.vocabulary import GROUP, hints_at
 
 _ANSWERS = {"m", "f", "male", "female", "yes", "no", "y", "n", "true", "false", "adult", "child"}
 
 
-def splitting(table: Table, has_persons: bool) -> list[str]:
+def split_household_warnings(table: DataTable, has_persons: bool) -> list[str]:
     """A warning for each unused column that splits households, the likeliest first."""
     if table.kind != "people":
         return []
@@ -61,16 +61,19 @@ class _Pieces:
 
     def __init__(
         self,
-        table: Table,
+        table: DataTable,
         rows: np.ndarray,
         home: np.ndarray,
         person: np.ndarray | None,
         column: Column,
     ) -> None:
-        self.table, self.rows, self.column = table, rows, column
+        self.table = table
+        self.rows = rows
+        self.column = column
         self.has_names = person is not None
         self.person = (table.cells["person"].codes if person is None else person)[rows]
-        self.home, self.level = combined(home[rows]), combined(column.codes[rows])
+        self.home = combined(home[rows])
+        self.level = combined(column.codes[rows])
         self.piece = combined(self.home, self.level)
         self.home_of = self.home[first_rows(self.piece)]
         self.split = np.bincount(self.home_of) > 1
@@ -96,10 +99,13 @@ class _Pieces:
         if "size" not in self.table.cells:
             return False
         column = self.table.cells["size"]
-        size, stated = column.codes[self.rows], column.where(bool)[self.rows]
+        size = column.codes[self.rows]
+        stated = column.where(bool)[self.rows]
         if not stated.any():
             return False
-        size, home, piece = size[stated], self.home[stated], self.piece[stated]
+        size = size[stated]
+        home = self.home[stated]
+        piece = self.piece[stated]
         return _count(home, size) > _count(home) and _count(piece, size) == _count(piece)
 
     def _parts_namesakes(self, people: np.ndarray) -> bool:
@@ -132,7 +138,8 @@ class _Pieces:
         if _count(self.person) <= 1.5 * np.bincount(self.home[members]).max() < len(members):
             return False  # they start again in each household, and none has a namesake there
         members = members[np.argsort(self.person[members], kind="stable")]
-        homes, pieces = len(self.split), len(self.home_of)
+        homes = len(self.split)
+        pieces = len(self.home_of)
         slack = (pieces - homes) / 4
         if _runs(self.home[members]) <= homes + slack:
             return False

@@ -9,8 +9,8 @@ from hhjax.errors import InputError
 from hhjax.tables import cells
 from hhjax.tables.column import Column, combined, distinct_in, shown
 from hhjax.tables.flags import flags
-from hhjax.tables.table import Table
-from hhjax.tables.vocabulary import GROUP, OPTIONAL, hints_at
+from hhjax.tables.table import DataTable
+from hhjax.tables.vocabulary import GROUP, OPTIONAL, hints_at, likeliest_first
 
 _ASSUMED = {
     "households": "each row is a household",
@@ -20,13 +20,16 @@ _ASSUMED = {
 }
 
 
-def lookalikes(table: Table, visits: list[str]) -> list[str]:
+def unused_column_warnings(table: DataTable, visits: list[str]) -> list[str]:
     """`visits` are the headers of a file with a column for each."""
     absent = [role for role in OPTIONAL[table.kind] if role not in table.cells]
     stems = {_stem(header) for header in visits} - {""}
+    likeliest_time = likeliest_first(table.unused, "time")[:1]
     warnings = []
     for header, column in table.others():
-        roles = [r for r in absent if r in ("households", "tested", "time") and hints_at(header, r)]
+        roles = [r for r in absent if r in ("households", "tested") and hints_at(header, r)]
+        if "time" in absent and header in likeliest_time:
+            roles.append("time")
         if table.kind == "people" and "size" in absent and is_like_a_size(table, header, column):
             roles = ["size"]
         for role in roles:
@@ -58,17 +61,18 @@ def _stem(header: str) -> str:
     return re.sub(r"\d+", "0", header.casefold())
 
 
-def _is_the_year(table: Table, header: str, column: Column) -> bool:
+def _is_the_year(table: DataTable, header: str, column: Column) -> bool:
     if "time" not in table.cells or not re.fullmatch(r"year|yr", header, re.IGNORECASE):
         return False
-    time, year = cells.numbers(table.cells["time"]), cells.numbers(column)
+    time = cells.numbers(table.cells["time"])
+    year = cells.numbers(column)
     known = np.isfinite(time) & np.isfinite(year)
     if not known.any() or time[known].min() < 1 or time[known].max() > 53:
         return False
     return bool((np.diff(time[known][np.lexsort((time[known], year[known]))]) < 0).any())
 
 
-def homes_of(table: Table) -> np.ndarray:
+def households_of(table: DataTable) -> np.ndarray:
     """Each row's household. In a survey, each row is one."""
     if table.kind != "people":
         return np.arange(len(table.numbers))
@@ -77,13 +81,13 @@ def homes_of(table: Table) -> np.ndarray:
     )
 
 
-def is_like_a_size(table: Table, header: str, column: Column) -> bool:
+def is_like_a_size(table: DataTable, header: str, column: Column) -> bool:
     """A small whole number, one for each household, and seldom below the number listed."""
     values = cells.numbers(column)
     known = (values % 1 == 0) & (values >= 0)
     if not known.any() or known.sum() < 0.9 * (~column.where(cells.is_blank)).sum():
         return False
-    home = homes_of(table)
+    home = households_of(table)
     if table.kind == "people":
         listed = distinct_in(home, table.cells["person"].codes)
     else:
@@ -92,10 +96,13 @@ def is_like_a_size(table: Table, header: str, column: Column) -> bool:
     np.minimum.at(low, home[known], values[known])
     np.maximum.at(high, home[known], values[known])
     stated = np.isfinite(high) & np.isfinite(listed)
-    low, high, listed = low[stated], high[stated], listed[stated]
+    low = low[stated]
+    high = high[stated]
+    listed = listed[stated]
     if not (high > listed).any():
         return False
-    steady, enough = np.mean(low == high), np.mean(high >= listed)
+    steady = np.mean(low == high)
+    enough = np.mean(high >= listed)
     if hints_at(header, "size"):
         return bool(steady >= 0.5 and enough >= 0.5)
     if any(hints_at(header, what) for what in ("site", "trait", "occasion")):
@@ -114,9 +121,9 @@ def is_like_a_size(table: Table, header: str, column: Column) -> bool:
     return table.kind == "people" and enough == 1 and is_near and not is_a_serial_number
 
 
-def check_one_visit(table: Table, warn: Callable[[str], None]) -> None:
+def check_one_visit(table: DataTable, warn: Callable[[str], None]) -> None:
     """For a table with no column of persons, where each row is taken for another person."""
-    home = homes_of(table)
+    home = households_of(table)
     candidates = sorted(_naming_repeats(table, home))
     clocks = [
         column for header, column in table.others() if candidates and hints_at(header, "time")
@@ -138,13 +145,14 @@ def check_one_visit(table: Table, warn: Callable[[str], None]) -> None:
         )
 
 
-def _naming_repeats(table: Table, home: np.ndarray) -> Iterator[tuple[bool, str]]:
+def _naming_repeats(table: DataTable, home: np.ndarray) -> Iterator[tuple[bool, str]]:
     """Columns that seem to name people who have several rows, with False for the likelier."""
     for header, column in table.others():
         if column.where(cells.is_blank).mean() > 0.1:
             continue
         rows = np.bincount(combined(home, column.codes))
-        is_named, is_nested = hints_at(header, "person"), len(rows) == len(column.texts)
+        is_named = hints_at(header, "person")
+        is_nested = len(rows) == len(column.texts)
         repeats = np.mean(rows > 1)
         if len(rows) > home.max() + 1 and (
             repeats > 0.1 if is_named else is_nested and repeats > 0.5

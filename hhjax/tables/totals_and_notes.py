@@ -8,23 +8,24 @@ import numpy as np
 from hhjax.fitting import LARGEST_HOUSEHOLD
 from hhjax.tables import cells
 from hhjax.tables.column import Column, shown
-from hhjax.tables.table import Table
-from hhjax.tables.vocabulary import GROUP, role_of
+from hhjax.tables.table import DataTable
+from hhjax.tables.vocabulary import GROUP, NAMING, role_of
 
-Meaning = Callable[[str, str], str | None]
+ResultReader = Callable[[str, str], str | None]
 
-_TOTAL = re.compile(
+TOTAL = re.compile(
     r"\b((sub|grand)[- ]?)?tota(l|ls|le|al|ux)\b|\b(overall|mean|average|gesamt|summe)\b"
     r"|итого|всего|[合总總小共][计計]|합계",
     re.IGNORECASE,
 )
-_NAMES = ("household", "person", "source", "target", GROUP)
+_PROSE = re.compile(r"[^\W\d]: |^[*†]|^\W+$|(\S+ ){4}")
+_MOST_NOTES = 20
 _FEWEST_PARTS = 4  # of a sum that has no label, lest a large household be taken for one
 
 
-def without_strays(
-    table: Table, warn: Callable[[str], None], meaning: Meaning | None = None
-) -> Table:
+def without_totals_and_notes(
+    table: DataTable, warn: Callable[[str], None], meaning: ResultReader | None = None
+) -> DataTable:
     """`meaning(key, cell)` is None for a cell that is no result, where the table has results."""
     for row in [*_units(table), *_notes(table)][::-1]:
         text = " ".join(filter(None, (column.cell(row) for column in table.cells.values())))
@@ -46,7 +47,7 @@ def without_strays(
     return table
 
 
-def _doubt_labels(table: Table, warn: Callable[[str], None]) -> None:
+def _doubt_labels(table: DataTable, warn: Callable[[str], None]) -> None:
     """Rows that are called totals but do not add up, as after a row was deleted."""
     labelled = _labelled(table)
     amounts = np.nan_to_num(cells.numbers(table.cells.get("households", table.cells["size"])))
@@ -60,53 +61,61 @@ def _doubt_labels(table: Table, warn: Callable[[str], None]) -> None:
         warn(f"Row {table.numbers[labelled.argmax()]} is {problem}. It counts as a household.")
 
 
-def _units(table: Table) -> list[int]:
+def _units(table: DataTable) -> list[int]:
     """The first row, if it names nobody and has words or dashes where numbers belong."""
     first = {key: column.cell(0) for key, column in table.cells.items()}
-    names = [cell for key, cell in first.items() if role_of(key) in _NAMES]
-    values = [cell for key, cell in first.items() if role_of(key) not in (*_NAMES, "result")]
+    names = [cell for key, cell in first.items() if role_of(key) in NAMING]
+    values = [cell for key, cell in first.items() if role_of(key) not in (*NAMING, "result")]
     is_units = (
         len(table.numbers) > 1
         and all(re.fullmatch(r"-*|[(\[].*[)\]]", cell) for cell in names)
         and not re.search(r"\d", "".join(values))
         and not all(map(cells.is_blank, values))
     )
-    return [0] * is_units
+    return [0] if is_units else []
 
 
-def _notes(table: Table) -> list[int]:
-    """The last rows, while each has one cell, of several words or of none."""
+def _notes(table: DataTable) -> list[int]:
+    """The last rows, while each reads like a note."""
     rows: list[int] = []
-    for row in range(len(table.numbers) - 1, 0, -1) if len(table.cells) > 1 else ():
-        filled = list(filter(None, (column.cell(row) for column in table.cells.values())))
-        is_note = len(filled) == 1 and re.search(r"[^\W\d] [^\W\d]|:|^[^\w+-]+$", filled[0])
-        if not is_note or len(rows) == 20:
+    for row in range(len(table.numbers) - 1, 0, -1):
+        if len(rows) == _MOST_NOTES or not _is_a_note(table, row):
             break
         rows.insert(0, row)
     return rows
 
 
-def _label_columns(table: Table) -> Iterator[Column]:
+def _is_a_note(table: DataTable, row: int) -> bool:
+    filled = list(filter(None, (column.cell(row) for column in table.cells.values())))
+    if len(table.cells) == 1:  # a name fills one cell too, so the first name must be unlike it
+        (column,) = table.cells.values()
+        return bool(_PROSE.search(column.cell(row))) and not _PROSE.search(column.cell(0))
+    if table.delimiter == " " and filled and re.fullmatch(r"[^\W\d]+:", filled[0]):
+        return True
+    return len(filled) == 1 and bool(re.search(r"[^\W\d] [^\W\d]|:|^[^\w+-]+$", filled[0]))
+
+
+def _label_columns(table: DataTable) -> Iterator[Column]:
     """Those that are used, and those that tell rows apart or else hold numbers."""
     yield from (column for key, column in table.cells.items() if key != "weight")
     for index, (_, column) in enumerate(table.others()):
-        words = sum(not text.isdigit() and not _TOTAL.search(text) for text in column.texts if text)
+        words = sum(not text.isdigit() and not TOTAL.search(text) for text in column.texts if text)
         if index == 0 or not words:
             yield column
 
 
-def _labelled(table: Table) -> np.ndarray:
+def _labelled(table: DataTable) -> np.ndarray:
     rows = np.zeros(len(table.numbers), bool)
     for column in _label_columns(table):
         text = "\n".join(column.texts)
-        if re.search(r"[^\W\d]{2}", text) and _TOTAL.search(text):
-            found = column.where(lambda cell: len(cell) < 40 and bool(_TOTAL.search(cell)))
+        if re.search(r"[^\W\d]{2}", text) and TOTAL.search(text):
+            found = column.where(lambda cell: len(cell) < 40 and bool(TOTAL.search(cell)))
             # A word in so many rows is an answer, as in total or partial.
             rows |= found & (4 * found.sum() <= max(len(rows), 4) or table.kind == "people")
     return rows
 
 
-def _oddly_named(table: Table) -> np.ndarray:
+def _oddly_named(table: DataTable) -> np.ndarray:
     """The few rows with no digit in a column whose other cells all have one."""
     rows = np.zeros(len(table.numbers), bool)
     others = [column for _, column in table.others()][:1]
@@ -116,34 +125,34 @@ def _oddly_named(table: Table) -> np.ndarray:
     return rows
 
 
-def _lacks_a_value(table: Table) -> np.ndarray:
+def _lacks_a_value(table: DataTable) -> np.ndarray:
     """Rows that could not be data as they stand."""
     if table.kind == "people":
         results = [table.cells[key] for key in table.keys("result")]
         untested = np.all([column.where(cells.is_blank) for column in results], axis=0)
         fractions = np.any([cells.numbers(column) % 1 > 0 for column in results], axis=0)
         return (untested | fractions) & _is_alone(table)
-    lacks = [
-        column.where(lambda cell: not cell)
-        if key in _NAMES
-        else column.where(lambda cell: not re.search(r"\d", cell))
-        if key == "time"
-        else ~(cells.numbers(column) % 1 == 0)
-        for key, column in table.cells.items()
-        if key not in ("weight", GROUP)
-    ]
-    return np.any(lacks, axis=0)
+
+    def lacks(key: str, column: Column) -> np.ndarray:
+        if key in NAMING:
+            return column.where(lambda cell: not cell)
+        if key == "time":
+            return column.where(lambda cell: not re.search(r"\d", cell))
+        return ~(cells.numbers(column) % 1 == 0)
+
+    needed = {key: column for key, column in table.cells.items() if key not in ("weight", GROUP)}
+    return np.any([lacks(key, column) for key, column in needed.items()], axis=0)
 
 
-def _is_alone(table: Table) -> np.ndarray:
+def _is_alone(table: DataTable) -> np.ndarray:
     """Rows of people that share no proper name of a household with another row."""
     columns = [table.cells[key] for key in table.keys("household") + table.keys("person")]
-    unnamed = [c.where(lambda cell: not cell or bool(_TOTAL.search(cell))) for c in columns]
+    unnamed = [c.where(lambda cell: not cell or bool(TOTAL.search(cell))) for c in columns]
     homes = columns[: len(table.keys("household"))]
     return np.any(unnamed + [np.bincount(c.codes)[c.codes] == 1 for c in homes], axis=0)
 
 
-def _sums(table: Table, meaning: Meaning | None) -> np.ndarray:
+def _sums(table: DataTable, meaning: ResultReader | None) -> np.ndarray:
     if "source" in table.cells or list(table.cells) == ["household"]:
         return np.zeros(len(table.numbers), bool)
     suspect = _labelled(table) | _oddly_named(table)
@@ -155,9 +164,10 @@ def _sums(table: Table, meaning: Meaning | None) -> np.ndarray:
     return _sums_of_counts(table, suspect)
 
 
-def _sums_of_results(table: Table, suspect: np.ndarray, meaning: Meaning) -> np.ndarray:
+def _sums_of_results(table: DataTable, suspect: np.ndarray, meaning: ResultReader) -> np.ndarray:
     found = np.zeros(len(suspect), bool)
-    alone, labelled = _is_alone(table), _labelled(table)
+    alone = _is_alone(table)
+    labelled = _labelled(table)
     for key in table.keys("result") if alone.any() else ():
         column = table.cells[key]
         meanings = np.array([meaning(key, cell) or "" for cell in column.texts])[column.codes]
@@ -175,7 +185,7 @@ def _sums_of_results(table: Table, suspect: np.ndarray, meaning: Meaning) -> np.
     return found
 
 
-def _sums_of_counts(table: Table, suspect: np.ndarray) -> np.ndarray:
+def _sums_of_counts(table: DataTable, suspect: np.ndarray) -> np.ndarray:
     counts = {key: cells.numbers(c) for key, c in table.cells.items() if key not in ("time", GROUP)}
     everywhere = np.ones(len(suspect), bool)
     if table.kind == "series":
@@ -193,7 +203,7 @@ def _sums_of_counts(table: Table, suspect: np.ndarray) -> np.ndarray:
 
 
 def _adding_up(
-    table: Table, columns: list[np.ndarray], could_be: np.ndarray, suspect: np.ndarray
+    table: DataTable, columns: list[np.ndarray], could_be: np.ndarray, suspect: np.ndarray
 ) -> np.ndarray:
     """A grand total, subtotals, or both. A blank in any column but the first matches any sum."""
     values = np.transpose(columns)
@@ -212,7 +222,9 @@ def _adding_up(
     for grand in [None, *np.flatnonzero(could_be & (3 * amounts == amounts.sum()))[:3]]:
         rows = everyone[everyone != grand]
         some = values[rows]
-        trials = [_of_levels(some, np.zeros(len(rows), int), suspect[rows])] * (grand is None)
+        trials = []
+        if grand is None:
+            trials.append(_of_levels(some, np.zeros(len(rows), int), suspect[rows]))
         trials += [_of_blocks(some), len(rows) - 1 - _of_blocks(some[::-1])]
         trials += [_of_levels(some, codes[rows], suspect[rows]) for codes in groupings]
         for totals in trials:
