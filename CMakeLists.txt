@@ -1,6 +1,21 @@
 # The native kernel. `pip install` runs this; if it fails, hhjax installs without the kernel.
 cmake_minimum_required(VERSION 3.18)
-project(hhjax LANGUAGES CXX)
+project(hhjax LANGUAGES NONE)
+
+# It leaves the cause where native.py finds it. A failure to compile leaves none.
+macro(install_without_kernel cause)
+  message(WARNING "hhjax's native kernel is not built: ${cause}")
+  file(WRITE ${CMAKE_CURRENT_BINARY_DIR}/not_built.txt "${cause}")
+  install(FILES ${CMAKE_CURRENT_BINARY_DIR}/not_built.txt DESTINATION hhjax/kernels)
+  return()
+endmacro()
+
+include(CheckLanguage)
+check_language(CXX)
+if(NOT CMAKE_CXX_COMPILER)
+  install_without_kernel("no working C++ compiler was found. Install g++ or clang, or load its module")
+endif()
+enable_language(CXX)
 
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
@@ -29,7 +44,10 @@ if(NOT XLA_INCLUDE_DIR)
   execute_process(
     COMMAND ${Python_EXECUTABLE} -c
       "import importlib.util as u; print(u.find_spec('jaxlib').submodule_search_locations[0], end='/include')"
-    OUTPUT_VARIABLE XLA_INCLUDE_DIR)
+    OUTPUT_VARIABLE XLA_INCLUDE_DIR ERROR_QUIET)
+endif()
+if(NOT EXISTS "${XLA_INCLUDE_DIR}/xla/ffi/api/ffi.h")
+  install_without_kernel("the build had no jaxlib, whose headers it needs. Install jaxlib")
 endif()
 
 # As native.py takes it, so that it can refuse a library from other sources.
@@ -42,13 +60,14 @@ foreach(source IN LISTS sources)
 endforeach()
 string(SHA256 source_hash ${digests})
 
-add_library(hhjax_native MODULE ${kernels}/cpu/handler.cc ${kernels}/cpu/paths.cc ${kernels}/cpu/source_hash.cc)
+add_library(hhjax_native MODULE
+  ${kernels}/cpu/faults.cc ${kernels}/cpu/handler.cc ${kernels}/cpu/paths.cc ${kernels}/cpu/source_hash.cc)
 set_target_properties(hhjax_native PROPERTIES PREFIX lib SUFFIX .so)
 set_source_files_properties(${kernels}/cpu/source_hash.cc PROPERTIES COMPILE_DEFINITIONS HH_SOURCE_HASH="${source_hash}")
 target_include_directories(hhjax_native SYSTEM PRIVATE ${XLA_INCLUDE_DIR})
 foreach(path IN LISTS paths)
-  add_library(${path} OBJECT ${kernels}/cpu/path.cc)
-  target_compile_definitions(${path} PRIVATE HH_PATH=run_${path})
+  add_library(${path} OBJECT ${kernels}/cpu/exact_path.cc)
+  target_compile_definitions(${path} PRIVATE HH_PATH=${path})
   target_compile_options(${path} PRIVATE ${${path}_flags})
   target_link_libraries(hhjax_native PRIVATE ${path})
 endforeach()

@@ -16,7 +16,7 @@ LAYOUTS = {"ring": "Ring", "torus": "Torus", "network": "Network"}
 
 # Each method's engines, as module and class in `engines`. The first that takes a point runs it.
 METHODS = {
-    "exact": ("exact.ExactLadder", "exact.ExactRoster", "uneven.ExactTokens"),
+    "exact": ("exact.ExactCumulativeCounts", "exact.ExactCaseList", "uneven.ExactTokens"),
     "tau_leap": ("leap_ring.LeapRing", "leap_torus.LeapTorus", "leap_mixing.LeapMixing"),
     "sequential": ("sequential.Sequential",),
 }

@@ -25,7 +25,7 @@ def use_kernel(choice, monkeypatch):
         if name == "warp":
             _check_bounds()
         compiled.kernel(name).load(jax.devices()[0])
-    except compiled.Unavailable as cause:
+    except compiled.KernelMissing as cause:
         is_required = name in os.environ.get("HHJAX_TEST_KERNELS", "").split()
         (pytest.fail if is_required else pytest.skip)(f"{name} is missing: {cause}")
     if path and path not in native.paths():

@@ -6,6 +6,7 @@ each count from 0 to `n`.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -14,7 +15,9 @@ import numpy as np
 from jax import Array
 
 from hhjax import limits
+from hhjax.engines import epochs
 from hhjax.errors import SettingError
+from hhjax.kernels import buffers, steps
 from hhjax.kernels.state import Rates, State, Structure, Table
 from hhjax.kernels.streams import Stream
 from hhjax.kernels.xla import FUSES_LOOPS
@@ -27,6 +30,7 @@ class Engine(Structure, ABC):
     scope: ClassVar[str]  # in words, what its method takes
     most_people: ClassVar[int] = limits.RING_PEOPLE
     moves_by_steps: ClassVar[bool] = False  # if so, nothing changes within a tick
+    form: ClassVar[buffers.Form | None] = None  # as compiled kernels know it, if they run it
 
     @classmethod
     @abstractmethod
@@ -61,14 +65,17 @@ class Engine(Structure, ABC):
     def rates(self, point: Point) -> Rates:
         """The point as NumPy scalars. One is `pace`, the clock's ticks in a unit of time."""
 
-    @property
-    def has_table(self) -> bool:
-        """If so, a batch holds replicas of only one point."""
-        return False
-
     def table(self, point: Point) -> Table:
-        """If `is_driven`, it has `epochs`: the rates in each, with their `epochs.timetable`."""
-        return {}
+        """If `is_driven`, its `points` have `epochs`: the rates in each, with their timetable."""
+        return {"points": {}}
+
+    def table_bytes(self, point: Point) -> int:
+        """About the size of the table's `points`. It is 0 only if they are empty."""
+        return epochs.table_bytes(point.programme) * self.is_driven
+
+    def batch_key(self, point: Point) -> Hashable:
+        """Points with one key can share a batch, on the engine of theirs with the most storage."""
+        return self
 
     @abstractmethod
     def seconds(self, point: Point) -> float:
@@ -78,12 +85,12 @@ class Engine(Structure, ABC):
     def rarest_chance(self, point: Point) -> float:
         """The smallest non-zero probability that the engine has to resolve in 32 bits."""
 
-    def arrange(self, table: Table, sizes: Array) -> Table:
+    def arrange(self, table: Table, sizes: Array, point: Array) -> Table:
         """The part of the table that is a replica's own, from its row of sizes."""
         return {"sizes": sizes}
 
     @abstractmethod
-    def enrol(self, census: Array, table: Table) -> Any:
+    def enrol(self, census: Array, rates: Rates, table: Table) -> Any:
         """The population that has this census."""
 
     @abstractmethod
@@ -96,6 +103,21 @@ class Engine(Structure, ABC):
     @abstractmethod
     def advance(self, state: State, rates: Rates, table: Table, until: Array) -> State:
         """Make a bounded number of moves. A lane moves only while `is_due(state, until)`."""
+
+    @property
+    def fixed_plan(self) -> dict[str, int]:
+        assert self.form is not None
+        return buffers.fixed_plan(self, self.form)
+
+    @property
+    def storage(self) -> dict[str, tuple[int, type]]:
+        """The length and type of a replica's `list`, `held` and `scratch` in a compiled kernel."""
+        return dict.fromkeys(("list", "held", "scratch"), (0, np.int32))
+
+    @property
+    def block_length(self) -> int:
+        """The attempts for which one `advance` stands in a compiled kernel."""
+        return steps.block_length(self)
 
     @property
     def cpu_lanes(self) -> int:
@@ -153,6 +175,6 @@ class Engine(Structure, ABC):
     ) -> State:
         infected, squares = self.totals(census)
         events = jnp.zeros_like(squares)
-        state = State(self.enrol(census, table), infected, squares, events, clock, stream)
+        state = State(self.enrol(census, rates, table), infected, squares, events, clock, stream)
         wait = jnp.where(self.is_alive(infected), self.first_wait(state, rates), 0)
         return state._replace(clock=clock + wait, stream=stream.skip(1))

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -10,8 +10,9 @@ from jax import Array
 from hhjax import limits
 from hhjax.engines import epochs
 from hhjax.engines.contract import Engine
+from hhjax.engines.point_tables import as_one_point
 from hhjax.errors import SettingError
-from hhjax.kernels import ladder, roster, steps
+from hhjax.kernels import case_list, cumulative_counts, steps
 from hhjax.kernels.buffers import Form
 from hhjax.kernels.state import Rates, State, Table
 from hhjax.kernels.streams import halves, threshold
@@ -20,6 +21,7 @@ from hhjax.model.point import Point
 from hhjax.model.programme import Factors
 
 _SLOWEST = 1e-30  # of the pace: an epoch with no rates still has attempts, which all fail
+_FEWEST_OFFSETS = 256  # so that most stencils share a compiled program
 _MILD = 3  # the largest household over the mean one, up to which thinning is faster than tokens
 
 
@@ -35,7 +37,6 @@ def reach(links: Links) -> Rates:
 
 class ExactEngine(Engine):
     scope = "any population"
-    form: ClassVar[Form]
 
     @abstractmethod
     def pace(self, point: Point) -> float: ...
@@ -45,26 +46,22 @@ class ExactEngine(Engine):
         """An actor's rate, and the parts of it under `recovers`, `stays_home` and `goes_out`."""
 
     @property
-    @abstractmethod
-    def storage(self) -> dict[str, tuple[int, type]]:
-        """The length and type of a replica's `list` and `held` in a compiled kernel."""
-
-    @property
     def places(self) -> int:
-        """The people, or places for them, among which a ghost picks."""
+        """The people, or places for them, among which an import picks."""
         return self.n * self.m
 
     def _scaled(self, point: Point, factors: Factors) -> Rates:
-        pace, importation = self.pace(point), point.importation * np.asarray(factors.importation)
+        pace = self.pace(point)
+        importation = point.importation * np.asarray(factors.importation)
         needed, parts = self.odds(point, factors)
         speed = np.maximum(np.maximum(needed, importation), _SLOWEST * pace)
         imports = self.places * importation / speed
-        ghosts = np.maximum(np.ceil(imports), self.is_open)
+        sources = np.maximum(np.ceil(imports), self.is_open)
         names = "recovers", "stays_home", "goes_out"
         return {name: threshold(part / speed) for name, part in zip(names, parts, strict=True)} | {
             "slowness": (pace / speed).astype(np.float32),
-            "ghosts": ghosts.astype(np.int32),
-            "admits": threshold(imports / np.maximum(ghosts, 1)),
+            "import_sources": sources.astype(np.int32),
+            "admits": threshold(imports / np.maximum(sources, 1)),
         }
 
     def rates(self, point: Point) -> Rates:
@@ -72,18 +69,19 @@ class ExactEngine(Engine):
         fixed = reach(point.layout.links) | {"pace": np.float64(self.pace(point))}
         return fixed | unending | self._scaled(point, Factors())
 
-    @property
-    def has_table(self) -> bool:
-        return self.is_driven or self.links is not Window
-
     def table(self, point: Point) -> Table:
-        table: Table = {}
+        own: Table = {}
         if self.is_driven:
-            changing = self._scaled(point, epochs.factors(point.programme))
-            table["epochs"] = changing | epochs.timetable(point.programme, self.pace(point))
+            programme = epochs.effective(point)
+            changing = self._scaled(point, epochs.factors(programme))
+            own["epochs"] = changing | epochs.timetable(programme, self.pace(point))
         if isinstance(links := point.layout.links, Stencil):
-            table["offsets"] = epochs.padded(links.rows << 16 | links.columns, 256)
-        return table
+            own["offsets"] = epochs.padded(links.rows << 16 | links.columns, _FEWEST_OFFSETS)
+        return {"points": as_one_point(own)}
+
+    def table_bytes(self, point: Point) -> int:
+        offsets = max(_FEWEST_OFFSETS, 2 * int(point.neighbours)) * (self.links is Stencil)
+        return super().table_bytes(point) + 4 * offsets
 
     def actors(self, state: State) -> Array:
         return state.infected
@@ -91,7 +89,7 @@ class ExactEngine(Engine):
     def first_wait(self, state: State, rates: Rates) -> Array:
         # In some batches XLA knows the actors, and would turn a quotient into this product, whose
         # last bit differs.
-        share = 1 / (self.actors(state) + rates["ghosts"]).astype(np.float32)
+        share = 1 / (self.actors(state) + rates["import_sources"]).astype(np.float32)
         return steps.pause(self, rates, halves(state.stream.words(0))[0]) * share
 
     def attempts(self, point: Point) -> float:
@@ -118,10 +116,10 @@ class _Thinning(ExactEngine):
         return min(rate for rate in rates if rate > 0) / self.pace(point) / 2  # it has 31 bits
 
 
-class ExactLadder(_Thinning):
+class ExactCumulativeCounts(_Thinning):
     has_positions = False
     most_people = limits.EXACT_MIXING_PEOPLE
-    form = Form.LADDER
+    form = Form.CUMULATIVE_COUNTS
 
     @classmethod
     def takes(cls, point: Point) -> bool:
@@ -131,7 +129,8 @@ class ExactLadder(_Thinning):
     def check(self, point: Point) -> None:
         super().check(point)
         if self.is_open and 2 * self.people > self.most_people:
-            raise SettingError(  # ghosts may be as many as the people, and share their 31 bits
+            # Import sources may be as many as the people, and share their 31 bits.
+            raise SettingError(
                 "model.importation",
                 f"exact events with importation take up to {self.most_people // 2:,} people. "
                 "Lower m, or use `method: tau_leap`.",
@@ -146,23 +145,25 @@ class ExactLadder(_Thinning):
 
     @property
     def storage(self) -> dict[str, tuple[int, type]]:
-        return {"list": (2 * self.n, np.int32), "held": (0, np.int32)}
+        return super().storage | {"list": (2 * self.n, np.int32)}
 
-    def enrol(self, census: Array, table: Table) -> ladder.Ladder:
-        return ladder.enrol(census)
+    def enrol(
+        self, census: Array, rates: Rates, table: Table
+    ) -> cumulative_counts.CumulativeCounts:
+        return cumulative_counts.enrol(census)
 
-    def take_census(self, population: ladder.Ladder) -> Array:
-        return ladder.take_census(population, self.m)
+    def take_census(self, population: cumulative_counts.CumulativeCounts) -> Array:
+        return cumulative_counts.take_census(population, self.m)
 
     def advance(self, state: State, rates: Rates, table: Table, until: Array) -> State:
-        return ladder.advance(self, state, rates, table, until)
+        return cumulative_counts.advance(self, state, rates, table, until)
 
 
-class ExactRoster(_Thinning):
+class ExactCaseList(_Thinning):
     """An attempt costs the same for any `n`, `m` and `L`."""
 
     has_positions = True
-    form = Form.ROSTER
+    form = Form.CASE_LIST
 
     @classmethod
     def takes(cls, point: Point) -> bool:
@@ -176,13 +177,13 @@ class ExactRoster(_Thinning):
 
     @property
     def storage(self) -> dict[str, tuple[int, type]]:
-        return {"list": (self.people + 1, roster.home_type(self)), "held": (0, np.int32)}
+        return super().storage | {"list": (self.people + 1, case_list.home_type(self))}
 
-    def enrol(self, census: Array, table: Table) -> roster.Roster:
-        return roster.enrol(self, census)
+    def enrol(self, census: Array, rates: Rates, table: Table) -> case_list.CaseList:
+        return case_list.enrol(self, census)
 
-    def take_census(self, population: roster.Roster) -> Array:
+    def take_census(self, population: case_list.CaseList) -> Array:
         return population.counts
 
     def advance(self, state: State, rates: Rates, table: Table, until: Array) -> State:
-        return roster.advance(self, state, rates, table, until)
+        return case_list.advance(self, state, rates, table, until)

@@ -38,8 +38,13 @@ class Initial(NamedTuple):
         return np.float64(1 if self.steady else self.fraction if self.count is None else self.count)
 
 
-def arrangement(engine: Engine, table: Table, stream: Stream) -> tuple[Table, Stream]:
-    """Each lane's own part of the table, if it places its sizes at random."""
+def arrangement(
+    engine: Engine, table: Table, stream: Stream, point: Any = None
+) -> tuple[Table, Stream]:
+    """Each lane's own part of the table, if it places its sizes at random.
+
+    `point` is each lane's row of the table's `points`, and is needed only if there are several.
+    """
     if not engine.is_arranged:
         return {}, stream
     sizes, numbers = engine.households.sizes, engine.households.numbers
@@ -48,7 +53,7 @@ def arrangement(engine: Engine, table: Table, stream: Stream) -> tuple[Table, St
     # Each kind rides in the low bits of its key, since one array sorts faster than two.
     shuffled = jnp.sort((stream.grid(engine.m).T & ~bits) | kinds[None], stable=False) & bits
     own = jnp.asarray(sizes, engine.census_shape[1])[shuffled.astype(np.int32)]
-    return engine.arrange(table, own), stream.skip(engine.m)
+    return engine.arrange(table, own, point), stream.skip(engine.m)
 
 
 def _sizes(engine: Engine, table: Table) -> Array:

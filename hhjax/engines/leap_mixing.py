@@ -78,7 +78,7 @@ class LeapMixing(LeapEngine):
     def rarest_chance(self, point: Point) -> float:
         return 1.0  # its chances have 52 bits
 
-    def enrol(self, census: Array, table: Table) -> Array:
+    def enrol(self, census: Array, rates: Rates, table: Table) -> Array:
         return census
 
     def take_census(self, population: Array) -> Array:

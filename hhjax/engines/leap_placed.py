@@ -121,7 +121,7 @@ class PlacedLeap(LeapEngine):
         rates = point.gamma, *home, point.b / point.neighbours, point.importation
         return point.tau * min(rate for rate in rates if rate > 0)
 
-    def enrol(self, census: Array, table: Table) -> Homes:
+    def enrol(self, census: Array, rates: Rates, table: Table) -> Homes:
         if self.is_uniform:
             return Homes(census, None)
         firsts = np.zeros(self.kinds, np.min_scalar_type(self.states.total))

@@ -18,6 +18,7 @@ from hhjax import limits
 from hhjax.engines import epochs
 from hhjax.engines.contract import Engine
 from hhjax.engines.leap_steps import Step, cut, next_stop, round_step, step_ending
+from hhjax.engines.point_tables import as_one_point
 from hhjax.engines.states import States
 from hhjax.errors import SettingError
 from hhjax.kernels.state import Rates, State, Table
@@ -153,9 +154,8 @@ class LeapEngine(Engine):
         assert point.tau is not None
         return {"pace": np.float64(1 / point.tau), "ends": np.float64(np.inf)}
 
-    @property
-    def has_table(self) -> bool:
-        return True
+    def batch_key(self, point: Point) -> Any:
+        return point
 
     def table(self, point: Point) -> Table:
         assert point.tau is not None
@@ -163,7 +163,7 @@ class LeapEngine(Engine):
         each, table = self.step_tables(point._replace(programme=()), steps)
         each = each | _recovery_weights(point, steps)
         table = table | {"steps": {key: epochs.padded(each[key], _FEWEST_STEPS) for key in each}}
-        return table | {"epochs": timetable} if self.is_driven else table
+        return table | {"points": as_one_point({"epochs": timetable} if self.is_driven else {})}
 
     def first_wait(self, state: State, rates: Rates) -> Array:
         return next_stop(state.clock, rates["ends"]) - state.clock

@@ -18,7 +18,7 @@ from jax import Array, lax
 from hhjax.engines.contract import Engine
 from hhjax.engines.exact import reach
 from hhjax.errors import SettingError
-from hhjax.kernels import roster
+from hhjax.kernels import case_list
 from hhjax.kernels.state import Rates, State, Table
 from hhjax.kernels.steps import window_offset, wrap
 from hhjax.kernels.streams import below, halves, uniform
@@ -28,8 +28,8 @@ from hhjax.model.point import Point
 _MOVES_PER_BLOCK = 32
 
 
-class Step(NamedTuple):
-    roster: Any
+class Stepping(NamedTuple):
+    cases: Any
     source: Array  # the household of the person who is infecting
     cursor: Array  # the contacts tried so far: housemates first, then the people in range
 
@@ -91,12 +91,12 @@ class Sequential(Engine):
     def rarest_chance(self, point: Point) -> float:
         return 1.0  # its chances have 52 bits
 
-    def enrol(self, census: Array, table: Table) -> Step:
+    def enrol(self, census: Array, rates: Rates, table: Table) -> Stepping:
         zeros = jnp.zeros(census.shape[1], np.int32)
-        return Step(roster.enrol(self, census), zeros, zeros)
+        return Stepping(case_list.enrol(self, census), zeros, zeros)
 
-    def take_census(self, population: Step) -> Array:
-        return population.roster.counts
+    def take_census(self, population: Stepping) -> Array:
+        return population.cases.counts
 
     def first_wait(self, state: State, rates: Rates) -> Array:
         return 1 / state.infected.astype(np.float64)
@@ -116,22 +116,22 @@ class Sequential(Engine):
 
     def _move(self, state: State, rates: Rates, until: Array) -> State:
         opened, source, cursor = state.population
-        flat = roster.apply_write(*opened)
+        flat = case_list.apply_write(*opened)
         due, infected = self.is_due(state, until), state.infected
         person = below(halves(state.stream.words(0))[0], infected)
         chance = uniform(state.stream.words(1))
 
         closing = cursor == self.n - 1 + self.n * rates["neighbours"]
-        home = jnp.where(closing | (cursor == 0), roster.home_of(flat, person), source)
+        home = jnp.where(closing | (cursor == 0), case_list.home_of(flat, person), source)
         succeeds, offset, member, tried = self._next_success(cursor, chance, rates)
-        found, count = roster.find(flat, person, wrap(home + offset, self.m))
+        found, count = case_list.find(flat, person, wrap(home + offset, self.m))
         infects = due & succeeds & (member >= count)
         recovers = due & closing & (chance < rates["recovers"])
         change = infects.astype(np.int32) - recovers.astype(np.int32)
 
         after = infected + change
-        step = Step(
-            (flat, roster.plan_write(found, infected, count, change)),
+        step = Stepping(
+            (flat, case_list.plan_write(found, infected, count, change)),
             jnp.where(due, home, source),
             jnp.where(due, jnp.where(closing, 0, tried), cursor),
         )
@@ -146,7 +146,7 @@ class Sequential(Engine):
 
     def advance(self, state: State, rates: Rates, table: Table, until: Array) -> State:
         step = state.population
-        state = state._replace(population=step._replace(roster=roster.open_roster(step.roster)))
+        state = state._replace(population=step._replace(cases=case_list.flattened(step.cases)))
         state = lax.fori_loop(0, _MOVES_PER_BLOCK, lambda _, s: self._move(s, rates, until), state)
         step = state.population
-        return state._replace(population=step._replace(roster=roster.close_roster(*step.roster)))
+        return state._replace(population=step._replace(cases=case_list.unflattened(*step.cases)))

@@ -32,6 +32,6 @@ def treat(engine: Engine, census: Array, rates: Rates, stream: Stream) -> Array:
     return cure(engine, census, spared, rates["by_household"] > 0, stream).astype(census.dtype)
 
 
-def words_used(engine: Engine) -> int:
-    states = engine.n + 1 if engine.has_positions else engine.census_shape[0]
-    return max(engine.people, engine.n * states)
+def words_used(engine: Engine, rates: Rates) -> Array:
+    words = engine.people if engine.has_positions else engine.n * engine.census_shape[0]
+    return jnp.where(rates["treat"] >= 0, words, 0)

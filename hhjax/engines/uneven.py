@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple, Self
 
@@ -11,12 +12,14 @@ from jax import Array
 
 from hhjax import limits
 from hhjax.engines.exact import ExactEngine
+from hhjax.engines.point_tables import as_one_point
 from hhjax.engines.surroundings import fixed_sizes, geometry, link_table, surroundings, survey
 from hhjax.errors import SettingError
 from hhjax.kernels import tokens
 from hhjax.kernels.buffers import Form
 from hhjax.kernels.state import Rates, State, Structure, Table
 from hhjax.kernels.streams import threshold
+from hhjax.kernels.xla import rows_of_points
 from hhjax.model import pair_rate
 from hhjax.model.links import Graph, Window
 from hhjax.model.point import Point
@@ -153,9 +156,14 @@ class ExactTokens(ExactEngine):
     def seconds(self, point: Point) -> float:
         return 12e-9 * (1 + math.log10(1 + self.people / 1e4)) * self.attempts(point)
 
-    @property
-    def has_table(self) -> bool:
-        return True
+    def batch_key(self, point: Point) -> Hashable:
+        """Sites hold all of a window or a stencil, unless each replica makes its own."""
+        is_in_sites = not (self.is_arranged or self.links is Graph) and point.layout.sizes is None
+        return type(self), self._structure, None if is_in_sites else point.layout
+
+    def table_bytes(self, point: Point) -> int:
+        sites = 32 * self.units * (not self.is_arranged)
+        return super().table_bytes(point) + sites + 32 * self.kinds
 
     @property
     def _has_owners(self) -> bool:
@@ -165,12 +173,14 @@ class ExactTokens(ExactEngine):
         kinds, layout = _kinds(point), point.layout
         each = np.stack([kinds.recovery, kinds.pair, kinds.cross.sum(0), kinds.away.sum(0)])
         sizes = fixed_sizes(self, layout)
-        own = geometry(layout, sizes) | {"kinds": each / self.pace(point)}
+        own = as_one_point({"kinds": each / self.pace(point), "choices": self._choices(kinds)})
+        shared = geometry(layout, sizes)
         if sizes is not None:
-            own = self.arrange(own, sizes[None])
+            shared = self.arrange(shared | {"points": own}, sizes[None], 0)
+            own["sites"] = shared.pop("sites")
         if isinstance(layout.links, Graph):
-            own["links"] = link_table(layout.links, layout)
-        return super().table(point) | own | {"choices": self._choices(kinds)}
+            shared["links"] = link_table(layout.links, layout)
+        return shared | {"points": super().table(point)["points"] | own}
 
     def _choices(self, kinds: _Kinds) -> np.ndarray:
         """[channel][source][target type]: cumulative thresholds."""
@@ -180,11 +190,15 @@ class ExactTokens(ExactEngine):
         sums = np.stack([kinds.cross.T, kinds.away.T, anyone.T]).cumsum(-1)
         return threshold(sums / np.maximum(sums[..., -1:], 1e-300))
 
-    def arrange(self, table: Table, sizes: Any) -> Table:
-        xp, sizes = np if isinstance(sizes, np.ndarray) else jnp, sizes.astype(np.int32)
-        around, kind = surroundings(self, table, sizes), _kind_of(self, sizes)
+    def arrange(self, table: Table, sizes: Any, point: Any) -> Table:
+        xp = np if isinstance(sizes, np.ndarray) else jnp
+        sizes = sizes.astype(np.int32)
+        around = surroundings(self, table, sizes)
+        kind = _kind_of(self, sizes)
         size = kind if self.types == 1 else np.array(self.households.members, np.int32)[kind]
-        recovery, pair, cross, away = (rates[kind] for rates in table["kinds"])
+        by_kind = rows_of_points(table["points"]["kinds"], point)
+        lane = np.arange(len(by_kind))[:, None, None]
+        recovery, pair, cross, away = (by_kind[lane, process, kind] for process in range(4))
         exposed, start, span, first, bound = (
             xp.broadcast_to(x, sizes.shape)[..., None] for x in around
         )
@@ -218,13 +232,13 @@ class ExactTokens(ExactEngine):
 
     @property
     def storage(self) -> dict[str, tuple[int, type]]:
-        return {"list": (self.room, np.int32), "held": (self.units, np.int32)}
+        return super().storage | {"list": (self.room, np.int32), "held": (self.units, np.int32)}
 
     def actors(self, state: State) -> Array:
         return state.population.tokens
 
-    def enrol(self, census: Array, table: Table) -> tokens.Tokens:
-        return tokens.enrol(table, census, self.room)
+    def enrol(self, census: Array, rates: Rates, table: Table) -> tokens.Tokens:
+        return tokens.enrol(self, rates, table, census, self.room)
 
     def take_census(self, population: tokens.Tokens) -> Array:
         return tokens.take_census(population)

@@ -10,7 +10,7 @@ from jax import Array
 from hhjax.engines.initial import arrangement, first_census, with_a_case
 from hhjax.ensemble.lanes import Lanes, Shape, for_chosen, of_chosen
 from hhjax.ensemble.task import SLACK, Protocol
-from hhjax.kernels.state import State, Table
+from hhjax.kernels.state import Rates, State, Table
 from hhjax.kernels.streams import Stream
 
 # Records and histories are not cleared: nothing reads past what a replica has written.
@@ -53,12 +53,19 @@ Place = Callable[[State, Array, Array, Stream, Table], State]
 
 
 def admit(
-    shape: Shape, lanes: Lanes, orders: Orders, table: Table, schedule: Schedule, place: Place
+    shape: Shape,
+    lanes: Lanes,
+    orders: Orders,
+    rates: Rates,
+    table: Table,
+    schedule: Schedule,
+    place: Place,
 ) -> Lanes:
     engine = shape.engine
 
     def start(chosen: Array, carry: tuple[State, Table]) -> tuple[State, Table]:
-        own, stream = arrangement(engine, table, of_chosen(orders.stream, chosen))
+        stream, point = of_chosen((orders.stream, rates["point"]), chosen)
+        own, stream = arrangement(engine, table, stream, point)
         census, stream = first_census(engine, shape.initial, schedule.initial, table | own, stream)
         if shape.history:
             census = with_a_case(engine, census)

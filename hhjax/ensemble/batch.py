@@ -1,7 +1,7 @@
 """One worker's batch: it fills idle lanes from a queue of tasks, and narrows as they run out."""
 
 import time
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,13 +10,13 @@ import numpy as np
 
 from hhjax.ensemble import harvest, history
 from hhjax.ensemble.admission import Orders, Schedule
-from hhjax.ensemble.checkpoints import Checkpoints
+from hhjax.ensemble.checkpoints import Checkpoints, Saved
+from hhjax.ensemble.groups import TaskGroup
 from hhjax.ensemble.harvest import OpenTask
 from hhjax.ensemble.lanes import Lanes, Shape, empty_lanes, lanes_first
 from hhjax.ensemble.programs import compiled
-from hhjax.ensemble.task import Protocol, Task
+from hhjax.ensemble.task import Protocol
 from hhjax.kernels.state import Rates
-from hhjax.kernels.steps import block_length
 from hhjax.kernels.streams import Stream
 from hhjax.model.point import Point
 from hhjax.workspace import Stopped, Workspace
@@ -35,14 +35,14 @@ _IDLE = -1
 class Share(NamedTuple):
     """One worker's part in a group of tasks that can share a batch."""
 
-    tasks: deque[Task]  # the group's, which other workers take from too
-    example: Task  # where the engine has a table, all have its point
+    group: TaskGroup
     shape: Shape
     replicas: int
 
 
-def lane_rates(shape: Shape, point: Point) -> Rates:
-    rates = shape.engine.rates(point)
+def lane_rates(shape: Shape, point: Point, row: int = 0) -> Rates:
+    """`row` is the point's, in the `points` of the batch's table."""
+    rates = shape.engine.rates(point) | {"point": np.int32(row)}
     return rates | {"first_span": history.FIRST_SPAN * rates["pace"] / np.min(point.gamma)}
 
 
@@ -50,18 +50,21 @@ class Batch:
     def __init__(
         self, share: Share, protocol: Protocol, workspace: Workspace, checkpoints: Checkpoints
     ) -> None:
-        self.share, self.queue, self.shape = share, share.tasks, share.shape
+        self.share = share
+        self.group = share.group
+        self.queue = share.group.tasks
+        self.shape = share.shape
         self.protocol, self.workspace, self.checkpoints = protocol, workspace, checkpoints
         self.open: dict[int, OpenTask] = {}
         self.newest = _IDLE  # only the task that was opened last has replicas that wait
         self.blocks = 2
-        self.point = share.example.point  # the last that was given lanes, with its rates
-        self.point_rates = lane_rates(self.shape, self.point)
+        self.point = self.group.example.point  # the last that was given lanes, with its rates
+        self.point_rates = lane_rates(self.shape, self.point, self.group.row(self.point))
 
     def run(self, width: int, device: Any) -> None:
         self.device = device
-        schedule = Schedule.of(self.protocol, self.shape, self.share.example.chances)
-        table = self.shape.engine.table(self.point)
+        schedule = Schedule.of(self.protocol, self.shape, self.group.example.chances)
+        table = self.group.table()
         self.schedule, self.table = jax.device_put((schedule, table), device)
         self.lanes = jax.device_put(self._empty(width), device)
         self.rates = {name: np.full(width, rate) for name, rate in self.point_rates.items()}
@@ -104,10 +107,20 @@ class Batch:
             except IndexError:
                 return None
             self.newest += 1
-            opened = OpenTask(task, self.protocol, self.checkpoints.load(task.name))
+            opened = OpenTask(task, self.protocol, self._resumed(task.name))
             self.workspace.credit(opened.seconds * opened.is_done.sum())
             self.open[self.newest] = opened
         return self.open[self.newest]
+
+    def _resumed(self, name: str) -> Saved | None:
+        """Its rows are fitted to this batch, whose lists may have more or less spare room."""
+        if (saved := self.checkpoints.load(name)) is None:
+            return None
+        fitted = lanes_first(self._empty(len(saved.paused) or 1))
+        for new, old in zip(fitted, saved.rows, strict=True):
+            common = tuple(map(slice, np.minimum(new.shape, old.shape)))
+            new[common] = old[common]
+        return saved._replace(rows=[rows[: len(saved.paused)] for rows in fitted])
 
     def _fill(self) -> tuple[np.ndarray, Stream]:
         fresh = np.zeros(self.owner.size, bool)
@@ -132,7 +145,7 @@ class Batch:
             self.seconds[lanes] = self.owed[lanes] = task.seconds
             if task.task.point is not self.point:
                 self.point = task.task.point
-                self.point_rates = lane_rates(self.shape, self.point)
+                self.point_rates = lane_rates(self.shape, self.point, self.group.row(self.point))
             for name, rate in self.point_rates.items():
                 self.rates[name][lanes] = rate
         if host:
@@ -144,7 +157,7 @@ class Batch:
         width, is_idle = fresh.size, self.owner == _IDLE
         idle = is_idle.sum() + max(width // 32, 1) if self._has_more else width
         if self.shape.is_compiled and self.device.platform != "cpu":
-            self.blocks = max(self.blocks, FEWEST_GPU_ATTEMPTS // block_length(self.shape.engine))
+            self.blocks = max(self.blocks, FEWEST_GPU_ATTEMPTS // self.shape.engine.block_length)
         orders = Orders(fresh, stream, np.int32(self.blocks), np.int32(idle))
         arguments = self.lanes, orders, self.rates, self.table, self.schedule
         program = compiled(self.shape, self.device, arguments)

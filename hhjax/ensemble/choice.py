@@ -10,10 +10,9 @@ from typing import Any
 
 from hhjax.devices import own_settings
 from hhjax.engines import engine_for
-from hhjax.engines.exact import ExactEngine
 from hhjax.ensemble.guard import Family, find_fault
 from hhjax.errors import InputError, ResultWarning, RunError, suggest
-from hhjax.kernels.compiled import Unavailable, kernel
+from hhjax.kernels.compiled import KernelMissing, kernel
 from hhjax.model.point import Point
 from hhjax.names import KERNELS
 
@@ -52,7 +51,7 @@ def check(name: str, family: Family, device: Any, *, recall: bool = True) -> str
                 if fault := find_fault(name, family, device, recall=recall):
                     return f"on a test problem it differs from the reference, in the {fault}"
                 _trusted.add(key)
-    except Unavailable as cause:
+    except KernelMissing as cause:
         return str(cause)
     except Exception as error:  # a failure to compile or launch comes as any of several types
         return f"it fails on a test problem ({type(error).__name__}: {error!s:.300})"
@@ -70,7 +69,7 @@ def _fault(name: str, families: Iterable[Family], device: Any) -> str | None:
 def kernel_name(points: Iterable[Point], device: Any, *, quietly: bool = False) -> str:
     """The best kernel that loads and passes the guard. Only exact events have compiled kernels."""
     engines, asked = {engine_for(point) for point in points}, asked_for()
-    families = {Family.of(engine) for engine in engines if isinstance(engine, ExactEngine)}
+    families = {Family.of(engine) for engine in engines if engine.form is not None}
     if asked == "jax" or not families:
         return "jax"
     for name in (

@@ -6,17 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hhjax.engines.exact import ExactEngine
 from hhjax.ensemble import spectra
 from hhjax.ensemble.admission import Orders, Schedule, admit, is_running
 from hhjax.ensemble.lanes import Lanes, Shape, Stored, for_chosen
-from hhjax.kernels import buffers, compiled, steps
+from hhjax.kernels import buffers, compiled
 from hhjax.kernels.buffers import Changed, Given
 from hhjax.kernels.state import Rates, State, Table
 from hhjax.kernels.streams import Stream
 from hhjax.kernels.xla import LanesFirst, put_lanes
 
 _RECORDS = "infected", "households", "history", "censuses", "kind_totals"
+_BY_LANE = "sizes", "sites", "owners"  # of a table: these have one row, or one a lane
 
 
 def _place(state: State, chosen: Array, census: Array, stream: Stream, table: Table) -> State:
@@ -30,38 +30,45 @@ def _matrix(array: Array, rows: int) -> Array:
     return array.reshape(rows, array.size // rows)
 
 
+def _epochs(rates: Rates, table: Table) -> tuple[Array, Array]:
+    """Their records, and each lane's first. With no programme, a lane's rates are its one epoch."""
+    width = rates["pace"].size
+    if (epochs := table["points"].get("epochs")) is None:
+        return buffers.records(buffers.EPOCH, rates, width), jnp.arange(width)
+    points, length = epochs["ends"].shape
+    flat = {name: values.ravel() for name, values in epochs.items()}
+    return buffers.records(buffers.EPOCH, flat, points * length), rates["point"] * length
+
+
 def given_buffers(shape: Shape, rates: Rates, table: Table, schedule: Schedule) -> Given:
-    engine, width = shape.engine, rates["pace"].size
-    assert isinstance(engine, ExactEngine)
-    if engine.is_driven:
-        rates = {name: rate[0] for name, rate in rates.items()} | table["epochs"]
-        width = table["epochs"]["ends"].size
-
-    def part(name: str, dtype: type = np.int32, *, by_lane: bool = False) -> Array:
-        if name not in table:
-            return jnp.zeros((1, 0), dtype)
-        return _matrix(table[name], len(table[name]) if by_lane else 1)
-
-    plan = buffers.fixed_plan(engine, engine.form) | schedule._asdict()
-    return Given(
-        buffers.records(buffers.PLAN, plan, 1),
-        buffers.records(buffers.RATES, rates, width),
-        schedule.stops[None],
-        part("sizes", engine.census_shape[1], by_lane=True),
-        part("sites", by_lane=True),
-        part("owners", by_lane=True),
-        *map(part, ("choices", "offsets", "links")),
-    )
+    engine = shape.engine
+    found = {name: jnp.zeros((1, 0), buffers.ITEM_TYPES[name]) for name in Given._fields}
+    found["sizes"] = jnp.zeros((1, 0), engine.census_shape[1])
+    for name in table.keys() & found.keys():
+        found[name] = _matrix(table[name], len(table[name]) if name in _BY_LANE else 1)
+    for name in table["points"].keys() & found.keys() - {"epochs"}:
+        found[name] = _matrix(table["points"][name], len(table["points"][name]))
+    found["epochs"], first_epoch = _epochs(rates, table)
+    rates = rates | {"first_epoch": first_epoch}
+    found["rates"] = buffers.records(buffers.RATES, rates, first_epoch.size)
+    found["plan"] = buffers.records(buffers.PLAN, engine.fixed_plan | schedule._asdict(), 1)
+    found["stops"] = schedule.stops[None]
+    return Given(**found)
 
 
-def changed_buffers(lanes: Lanes, is_fresh: Array, left: Array) -> Changed:
-    (stored, *_), log, width = lanes.state, lanes.log, left.size
-    values = log._asdict() | lanes.state._asdict() | lanes.state.stream._asdict()
+def changed_buffers(shape: Shape, lanes: Lanes, is_fresh: Array, left: Array) -> Changed:
+    state, log, width = lanes.state, lanes.log, left.size
+    stored = state.population
+    values = log._asdict() | state._asdict() | state.stream._asdict()
     values |= {"tokens": stored.tokens, "is_fresh": is_fresh, "left": left}
+    length, dtype = shape.engine.storage["scratch"]
     return Changed(
-        buffers.records(buffers.REPLICA, values, width),
-        *(part.array for part in stored[:3]),
-        *(_matrix(getattr(log, name), width) for name in _RECORDS),
+        replicas=buffers.records(buffers.REPLICA, values, width),
+        counts=stored.counts.array,
+        list=stored.list.array,
+        held=stored.held.array,
+        scratch=jnp.zeros((1, length), dtype),
+        **{name: _matrix(getattr(log, name), width) for name in _RECORDS},
     )
 
 
@@ -99,17 +106,16 @@ def run_blocks(
     shape: Shape, lanes: Lanes, orders: Orders, rates: Rates, table: Table, schedule: Schedule
 ) -> tuple[Lanes, Array]:
     """As in `loop`. On a CPU, lanes run in turn, so the busy ones share the idle ones' blocks."""
-    kernel, fresh, block = (
-        compiled.kernel(shape.kernel),
-        orders.fresh,
-        steps.block_length(shape.engine),
-    )
-    state, log, own = admit(shape, lanes, orders, table, schedule, _place)
+    kernel = compiled.kernel(shape.kernel)
+    fresh = orders.fresh
+    block = shape.engine.block_length
+    state, log, own = admit(shape, lanes, orders, rates, table, schedule, _place)
     state = state._replace(events=state.events * ~fresh, clock=jnp.where(fresh, 0, state.clock))
     lanes, given = Lanes(state, log, own), given_buffers(shape, rates, table | own, schedule)
 
     def call(lanes: Lanes, is_fresh: Array, left: Array) -> tuple[Lanes, Array]:
-        return _unpacked(lanes, kernel.call(changed_buffers(lanes, is_fresh, left), given))
+        changed = changed_buffers(shape, lanes, is_fresh, left)
+        return _unpacked(lanes, kernel.call(changed, given, shape.engine.fixed_plan))
 
     def call_and_empty(carry: Any) -> Any:
         lanes, left = call(*carry[:3])

@@ -2,17 +2,15 @@
 
 import math
 import queue
-from collections import defaultdict, deque
 from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from hhjax.devices import local_devices, own_settings
-from hhjax.engines import engine_for
-from hhjax.engines.exact import ExactEngine
 from hhjax.ensemble.batch import Batch, Share
 from hhjax.ensemble.checkpoints import Checkpoints
 from hhjax.ensemble.choice import kernel_name
+from hhjax.ensemble.groups import grouped
 from hhjax.ensemble.lanes import Shape
 from hhjax.ensemble.task import Protocol, Task
 from hhjax.errors import RunError
@@ -25,6 +23,8 @@ _GPU_LANES = 2**18  # a few times the threads that the largest cards hold at onc
 _GPU_RESERVE = 2**30  # for Warp's own code and stacks, and for XLA's temporaries
 _CPU_BATCH_BYTES = 2**29  # beyond it, a wider batch gains little
 _COMPILED_BATCH_BYTES = 2**24  # a compiled kernel needs width only to share the host's work
+_CPU_TABLE_BYTES = 2**24  # for the tables of points that share a batch
+_GPU_TABLE_BYTES = 2**28
 _COMPILED_LANES = range(32, 4097)
 
 
@@ -62,8 +62,7 @@ def batch_width(shape: Shape, replicas: int, platform: str, memory: float) -> in
     """A width that takes the replicas in equal rounds, and is one of few, to limit compilation."""
     engine = shape.engine
     rows = (engine.people if engine.has_positions else 2 * engine.n) + 2
-    if isinstance(engine, ExactEngine):
-        rows = max(rows, engine.storage["list"][0] + 1, 8 * engine.storage["held"][0])
+    rows = max(rows, engine.storage["list"][0] + 1, 8 * engine.storage["held"][0])
     fastest = _fastest_width(shape, platform)
     most = max(min(int(memory // shape.lane_bytes), (2**31 - 1) // rows), 1)
     even = math.ceil(replicas / max(replicas // fastest, math.ceil(replicas / most)))
@@ -71,26 +70,22 @@ def batch_width(shape: Shape, replicas: int, platform: str, memory: float) -> in
     return min(-(-even // grain) * grain, most)
 
 
-def _shares(tasks: Sequence[Task], protocol: Protocol, workers: int, kernel: str) -> list[Share]:
+def _shares(
+    tasks: Sequence[Task], protocol: Protocol, devices: Sequence[Any], kernel: str
+) -> list[Share]:
     """The costliest group first, each with as many workers as its cost deserves."""
-    groups: dict[Any, list[Task]] = defaultdict(list)
     # By identity, since a point with a long programme is slow to hash.
     points = {id(task.point): task.point for task in tasks}
     seconds = {key: protocol.seconds(point) for key, point in points.items()}
-    engines = {key: engine_for(point) for key, point in points.items()}
-    for task in sorted(tasks, key=lambda task: -seconds[id(task.point)]):
-        engine = engines[id(task.point)]
-        groups[id(task.point) if engine.has_table or task.chances else engine].append(task)
-    costs = {
-        key: sum(seconds[id(t.point)] * t.size for t in group) for key, group in groups.items()
-    }
-    total, shares = sum(costs.values()), []
-    for key in sorted(costs, key=lambda key: -costs[key]):
-        group, example = deque(groups[key]), groups[key][0]
-        count = min(math.ceil(workers * costs[key] / total - 1e-9) or 1, len(group))
-        replicas = math.ceil(sum(task.size for task in group) / count)
-        shape = Shape.of(engines[id(example.point)], protocol, kernel)
-        shares += [Share(group, example, shape, replicas)] * count
+    most_bytes = _CPU_TABLE_BYTES if devices[0].platform == "cpu" else _GPU_TABLE_BYTES
+    groups = grouped(sorted(tasks, key=lambda task: -seconds[id(task.point)]), most_bytes)
+    costs = {group: sum(seconds[id(t.point)] * t.size for t in group.tasks) for group in groups}
+    total = sum(costs.values())
+    shares = []
+    for group in sorted(groups, key=lambda group: -costs[group]):
+        count = min(math.ceil(len(devices) * costs[group] / total - 1e-9) or 1, len(group.tasks))
+        replicas = math.ceil(sum(task.size for task in group.tasks) / count)
+        shares += [Share(group, Shape.of(group.engine, protocol, kernel), replicas)] * count
     return shares
 
 
@@ -110,7 +105,7 @@ def run_tasks(tasks: Sequence[Task], protocol: Protocol, workspace: Workspace) -
     devices = worker_devices(workspace.workers)
     points = {id(task.point): task.point for task in tasks}.values()
     kernel, checkpoints = one_kernel(points, devices), Checkpoints(workspace)
-    shares = _shares(tasks, protocol, len(devices), kernel)
+    shares = _shares(tasks, protocol, devices, kernel)
     # No more batches at once than memory holds, even if each has one lane.
     widest = max((share.shape.lane_bytes for share in shares), default=1)
     devices = devices[: max(int(available_memory() // widest), 1)]

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from hhjax.engines import Engine, engine_for
+from hhjax.engines.point_tables import joined
 from hhjax.ensemble.admission import Orders, Schedule
 from hhjax.ensemble.batch import lane_rates
 from hhjax.ensemble.lanes import Lanes, Shape, empty_lanes
@@ -80,7 +81,9 @@ def arguments(
     shape: Shape, points: Sequence[Point], protocol: Protocol, blocks: int
 ) -> tuple[Any, ...]:
     """For one call that starts a replica of each point. They must be able to share a batch."""
-    rates, table = [lane_rates(shape, point) for point in points], shape.engine.table(points[0])
+    rows = {point: row for row, point in enumerate(dict.fromkeys(points))}
+    rates = [lane_rates(shape, point, rows[point]) for point in points]
+    table = joined(map(shape.engine.table, rows))
     width = len(points)
     stream = Task("", points[0], 0, width).streams(protocol.seed)
     return (

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 
 from hhjax.engines import Engine
-from hhjax.engines.exact import ExactEngine
 from hhjax.engines.initial import arrangement
 from hhjax.ensemble.task import Protocol, Recording
 from hhjax.kernels.state import Rates, State, Table
@@ -40,7 +39,7 @@ class Shape(NamedTuple):
         if not protocol.recording.households:
             stops = max(128, 1 << (stops - 1).bit_length())  # so that most grids share a program
         history = min(max(2**18 // engine.census_shape[0], 64), 1024) * protocol.quasi_stationary
-        kernel = kernel if isinstance(engine, ExactEngine) else "jax"
+        kernel = "jax" if engine.form is None else kernel
         return cls(engine, protocol.initial.kind, protocol.recording, stops, history, kernel)
 
     @property
@@ -63,8 +62,7 @@ class Shape(NamedTuple):
     def lane_bytes(self) -> int:
         engine, (rows, census_type) = self.engine, self.engine.census_shape
         kept = [*_log_types(self), ((rows,), census_type)]
-        if isinstance(engine, ExactEngine):
-            kept += [((length,), dtype) for length, dtype in engine.storage.values()]
+        kept += [((length,), dtype) for length, dtype in engine.storage.values()]
         size = _SCALAR_BYTES + sum(
             math.prod(shape) * np.dtype(kind).itemsize for shape, kind in kept
         )
@@ -142,7 +140,6 @@ def _log_types(shape: Shape) -> Log:
 
 
 def _stored(engine: Engine, width: int) -> State:
-    assert isinstance(engine, ExactEngine)
     parts = engine.census_shape, engine.storage["list"], engine.storage["held"]
     counts, listing, held = (LanesFirst(jnp.zeros((width, size), dtype)) for size, dtype in parts)
     small, whole, word = (jnp.zeros(width, dtype) for dtype in (np.int32, np.int64, np.uint64))
@@ -162,7 +159,7 @@ def empty_lanes(shape: Shape, width: int, rates: Rates, table: Table) -> Lanes:
 
     def started(rates: Rates, table: Table) -> tuple[State, Table]:
         stream = Stream(*jnp.zeros((2, width), np.uint64))
-        own = arrangement(engine, table, stream)[0]
+        own = arrangement(engine, table, stream, jnp.zeros(width, np.int32))[0]
         if shape.is_compiled:
             return _stored(engine, width), own
         census = jnp.zeros((engine.census_shape[0], width), engine.census_shape[1])

@@ -14,11 +14,12 @@ from hhjax.ensemble.admission import Orders, Schedule, admit, is_running
 from hhjax.ensemble.lanes import Lanes, Log, Shape, for_chosen, of_chosen
 from hhjax.kernels.state import Rates, State, Table
 from hhjax.kernels.streams import Stream
-from hhjax.kernels.xla import gather, put_lanes, take_lanes
+from hhjax.kernels.xla import gather, gather_of_point, put_lanes, take_lanes
 
 
 def _in_force(rates: Rates, table: Table, epoch: Array) -> Rates:
-    return rates | {name: gather(rows, epoch) for name, rows in table.get("epochs", {}).items()}
+    epochs = table["points"].get("epochs", {})
+    return rates | {name: gather_of_point(epochs[name], rates["point"], epoch) for name in epochs}
 
 
 def _add_to_sums(log: Log, state: State, counted: Array, schedule: Schedule) -> Log:
@@ -88,7 +89,7 @@ def _intervene(shape: Shape, lanes: Lanes, rates: Rates, table: Table, due: Arra
         return censuses.at[chosen, 0].set(treated.T, mode="drop")
 
     censuses = for_chosen(due, cure, log.censuses)
-    starts = rates["ends"], state.stream.skip(treatment.words_used(engine))
+    starts = rates["ends"], state.stream.skip(treatment.words_used(engine, rates))
     later = _in_force(rates, table, epoch)
     fresh = history.start_again(shape, lanes, due, lambda at: censuses[at, 0], starts, later, table)
     balance = log.balance + state.infected - fresh.infected
@@ -150,6 +151,6 @@ def run_blocks(
     def block(carry: Any) -> tuple[Lanes, Array]:
         return _block(shape, carry[0], rates, table, schedule), carry[1] + 1
 
-    state, log, own = admit(shape, lanes, orders, table, schedule, place)
+    state, log, own = admit(shape, lanes, orders, rates, table, schedule, place)
     log = log._replace(balance=jnp.where(orders.fresh, -state.infected, log.balance))
     return lax.while_loop(goes_on, block, (Lanes(state, log, own), jnp.int32(0)))

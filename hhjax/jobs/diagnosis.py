@@ -13,7 +13,7 @@ import numpy as np
 
 import hhjax
 from hhjax.devices import local_devices
-from hhjax.engines.exact import ExactLadder, ExactRoster
+from hhjax.engines.exact import ExactCaseList, ExactCumulativeCounts
 from hhjax.engines.initial import Initial
 from hhjax.engines.uneven import ExactTokens
 from hhjax.ensemble import choice
@@ -21,7 +21,7 @@ from hhjax.ensemble.driver import run_tasks
 from hhjax.ensemble.guard import Family
 from hhjax.ensemble.task import Protocol, Task
 from hhjax.errors import RunError
-from hhjax.kernels.compiled import Unavailable, kernel
+from hhjax.kernels.compiled import KernelMissing, kernel
 from hhjax.machine import allowed_cores, available_memory, size_text
 from hhjax.model.links import Graph, Window
 from hhjax.model.point import Point
@@ -31,8 +31,10 @@ from hhjax.workspace import Workspace
 _PACKAGES = "jax jaxlib jax-cuda12-plugin jax-cuda13-plugin warp-lang numpy scipy xarray netCDF4"
 _VARIABLES = "HHJAX_", "JAX_", "XLA_", "CUDA_VISIBLE_DEVICES"
 _PROBLEMS = {
-    "ring": Family(ExactRoster, Window, has_sizes=False, has_types=False, is_driven=False),
-    "random mixing": Family(ExactLadder, Window, has_sizes=False, has_types=False, is_driven=False),
+    "ring": Family(ExactCaseList, Window, has_sizes=False, has_types=False, is_driven=False),
+    "random mixing": Family(
+        ExactCumulativeCounts, Window, has_sizes=False, has_types=False, is_driven=False
+    ),
     "network": Family(ExactTokens, Graph, has_sizes=False, has_types=True, is_driven=False),
 }
 _TIMED = Point.plain(3, 501, 150, 0.2, 1.0, 1.0)
@@ -89,7 +91,7 @@ class Diagnosis:
     def _kernel(self, name: str, devices: list[Any]) -> Iterator[str]:
         try:
             how = "the reference" if name == "jax" else kernel(name).load(devices[0])
-        except Unavailable as cause:
+        except KernelMissing as cause:
             is_needed = KERNELS[name] == devices[0].platform
             yield f"  {name}: missing{'' if is_needed else ', and not needed here'}: {cause}."
             return

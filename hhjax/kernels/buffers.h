@@ -1,4 +1,5 @@
-// What a compiled kernel is given. buffers.py lists the same fields in the same order.
+// What a compiled kernel is given. This is its one statement: buffers.py reads the lists of buffers
+// and the records' fields from this file, so each keeps to one line.
 #ifndef HHJAX_BUFFERS_H
 #define HHJAX_BUFFERS_H
 
@@ -11,76 +12,157 @@ using u32 = unsigned int;
 using i64 = long long;
 using u64 = unsigned long long;
 
-enum Form : u8 { kRoster, kLadder, kTokens };
+enum Form : u8 { kCaseList, kCumulativeCounts, kTokens, kLeap };
 enum Links : u8 { kWindow, kStencil, kGraph };
 
 // What all replicas of a batch have in common.
 struct Plan {
-  i64 form, links;
-  i64 n, m, types, people;      // n is the largest household's size
-  i64 side, reciprocal, shift;  // of a grid: x / side is (x * reciprocal) >> (32 + shift)
-  i64 is_open;                  // to importation, so that nobody dies out
-  i64 is_driven;                // `rates` has a row for each epoch, and not for each replica
-  i64 first, middle, samples;   // the window of samples that is summed
+  i64 form;
+  i64 links;
+  i64 n;  // the largest household's size
+  i64 m;
+  i64 types;
+  i64 people;
+  i64 side;        // of a grid
+  i64 reciprocal;  // x / side is (x * reciprocal) >> (32 + shift)
+  i64 shift;
+  i64 is_arranged;  // each replica has its own sizes, and so its own sites
+  i64 is_open;      // to importation, so that nobody dies out
+  i64 is_driven;    // by importation or interventions
+  i64 first;        // the first sample that is summed
+  i64 middle;       // the first of their later half
+  i64 samples;
   double burn_in;
+
+  // For leaps alone. kernels/leap.py explains them.
+  i64 order;
+  i64 sources;
+  i64 is_dithered;
+  i64 states;
+  i64 nodes;
+  i64 step_cost;  // in attempts
 };
 
-// A process happens if 31 random bits are at most its threshold, so -1 is never.
+// What a replica takes from its point for the whole run.
 struct Rates {
-  double pace, first_span;  // ticks in a unit of time, and until a history first fills
-  double slowness;          // a tick over the mean wait of one actor
-  double ends;              // the tick at which the next epoch starts, with this treatment
-  i64 treat, by_household;
-  i64 recovers, stays_home, goes_out;  // cumulative, except for tokens
-  i64 neighbours, behind;
-  i64 ghosts, admits;  // the actors that stand for importation, and their threshold
+  double pace;        // ticks in a unit of time
+  double first_span;  // ticks until a history first fills
+  i64 point;          // its row of the buffers that have one for each point
+  i64 first_epoch;    // its row of `epochs` at the start
+  i64 neighbours;     // the households in a window or a stencil; for leaps, the chords
+  i64 behind;         // how far a window or a chord reaches back
+  i64 ahead;          // for leaps, how far a chord reaches on
+  i64 forces;         // the rows of a leap's table
+  double link_scale;  // rows for each unit of a graph's weighted cases
+};
+
+// What holds between two changes of a programme.
+// A process happens if 31 random bits are at most its threshold, so -1 is never.
+struct Epoch {
+  double ends;  // the tick at which the next epoch starts, with this treatment
+  i64 treat;
+  i64 by_household;
+
+  // For exact events.
+  double slowness;  // a tick over the mean wait of one actor
+  i64 recovers;     // these three thresholds are cumulative, except for tokens
+  i64 stays_home;
+  i64 goes_out;
+  i64 import_sources;  // the actors that stand for importation
+  i64 admits;          // their threshold
+
+  // For leaps. engines/leap_steps.py explains them.
+  double head_ends;
+  i64 head;
+  i64 whole;
+  i64 tail;
 };
 
 struct Replica {
-  u64 position, stride;
-  double clock;  // the tick of the next attempt, or of extinction
-  i64 infected, squares, events, tokens;
-  i64 is_fresh;  // only its census and its stream are set
-  i64 left;      // attempts that this call may still make
-  i64 sample, epoch, balance, restarts, stored, waiting;
-  double next_store, origin, total, total_early, total_squared, household_squares;
+  u64 position;
+  u64 stride;
+  double clock;  // the tick of the next move, or of extinction
+  i64 infected;
+  i64 squares;
+  i64 events;
+  double recoveries;  // a leap's estimate, in place of `events`
+  i64 tokens;
+  i64 is_fresh;    // only its census and its stream are set
+  i64 is_leaping;  // its step is spread over several launches, and has begun
+  i64 left;        // attempts that this call may still make
+
+  // ensemble/lanes.py explains the rest.
+  i64 sample;
+  i64 epoch;
+  i64 balance;
+  i64 restarts;
+  i64 stored;
+  i64 waiting;
+  double next_store;
+  double origin;
+  double total;
+  double total_early;
+  double total_squared;
+  double household_squares;
 };
 
-// Four numbers that one load fetches. tokens.py says what those of `sites` and `links` are.
+// Four numbers that one load fetches. Whoever reads them gives them names.
 template <class Int>
 struct Quad {
-  Int a, b, c, d;
+  Int a;
+  Int b;
+  Int c;
+  Int d;
 };
 
-// A matrix with a row for each replica, or with one row that all share.
+// A matrix. One that has no use has no columns.
 struct Buffer {
   void* data;
-  i64 rows, width, item_bytes;
+  i64 rows;
+  i64 width;
+  i64 item_bytes;
 };
 
-enum Name : u8 {
-  // These are changed in place.
-  kReplicas,
-  kCounts,
-  kList,
-  kHeld,
-  kInfected,
-  kHouseholds,
-  kHistory,
-  kCensuses,
-  kKindTotals,
-  // These are only read.
-  kPlan,
-  kRates,
-  kStops,
-  kSizes,
-  kSites,
-  kOwners,
-  kChoices,
-  kOffsets,
-  kLinks,
-  kBuffers,
-};
+// kNarrow is 8, 16 or 32 bits, as the population needs.
+enum Items : u8 { kLongs, kInts, kReals, kNarrow };
+enum RowCount : u8 { kOne, kEachReplica, kOneOrEachReplica, kSome };
+
+// clang-format off
+// These are changed in place.
+#define HH_CHANGED(X)                     \
+  X(kReplicas, kLongs, kEachReplica)      \
+  X(kCounts, kNarrow, kEachReplica)       \
+  X(kList, kNarrow, kEachReplica)         \
+  X(kHeld, kInts, kEachReplica)           \
+  X(kScratch, kInts, kOneOrEachReplica)   \
+  X(kInfected, kInts, kEachReplica)       \
+  X(kHouseholds, kNarrow, kEachReplica)   \
+  X(kHistory, kNarrow, kEachReplica)      \
+  X(kCensuses, kNarrow, kEachReplica)     \
+  X(kKindTotals, kReals, kEachReplica)
+
+// These are only read.
+#define HH_GIVEN(X)                       \
+  X(kPlan, kLongs, kOne)                  \
+  X(kRates, kLongs, kEachReplica)         \
+  X(kEpochs, kLongs, kSome)               \
+  X(kStops, kReals, kOne)                 \
+  X(kSizes, kNarrow, kOneOrEachReplica)   \
+  X(kSites, kInts, kSome)                 \
+  X(kOwners, kInts, kOneOrEachReplica)    \
+  X(kChoices, kInts, kSome)               \
+  X(kOffsets, kInts, kSome)               \
+  X(kLinks, kInts, kOne)                  \
+  X(kThresholds, kInts, kSome)            \
+  X(kRecoveryWeights, kReals, kSome)      \
+  X(kMemberTypes, kInts, kOne)            \
+  X(kFirstStates, kInts, kOne)            \
+  X(kChords, kInts, kSome)                \
+  X(kNeighbourhoods, kInts, kOne)
+// clang-format on
+
+#define HH_NAME(name, items, rows) name,
+enum Name : u8 { HH_CHANGED(HH_NAME) HH_GIVEN(HH_NAME) kBuffers };
 constexpr int kChanged = kPlan;
 
 struct Batch {

@@ -1,8 +1,11 @@
-"""What a compiled kernel is given. `buffers.h` has the same fields in order, and explains them."""
+"""What a compiled kernel is given, as `buffers.h` states and explains it."""
 
+import collections
 import enum
+import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,68 +14,62 @@ from jax import Array, lax
 from hhjax.kernels.state import Structure
 from hhjax.model.links import Graph, Stencil, Window
 
+_HEADER = Path(__file__).with_suffix(".h").read_text("utf-8")
+_TYPES = {"i64": np.int64, "u64": np.uint64, "double": np.float64}
+_ITEMS = {"kLongs": np.int64, "kInts": np.int32, "kReals": np.float64, "kNarrow": np.int32}
+
+
+def _python_name(name: str) -> str:
+    return "_".join(re.findall("[A-Z][a-z]*", name)).lower()
+
+
+def _section(opening: str, closing: str) -> str:
+    return _HEADER.partition(opening)[2].partition(closing)[0]
+
+
+def _fields(struct: str) -> dict[str, type]:
+    found = re.findall(r"^  (\w+) (\w+);", _section(f"struct {struct} {{", "};"), re.MULTILINE)
+    return {name: _TYPES[kind] for kind, name in found}
+
+
+def _buffers(macro: str) -> dict[str, type]:
+    found = re.findall(r"X\((\w+), (\w+),", _section(f"#define {macro}(X)", "\n\n"))
+    return {_python_name(name): _ITEMS[items] for name, items in found}
+
+
+PLAN = _fields("Plan")
+RATES = _fields("Rates")
+EPOCH = _fields("Epoch")
+REPLICA = _fields("Replica")
+ITEM_TYPES = _buffers("HH_CHANGED") | _buffers("HH_GIVEN")
+
+if TYPE_CHECKING:  # which cannot read the header
+
+    class _Matrices(tuple[Any, ...]):
+        _fields: tuple[str, ...]
+
+        def __new__(cls, *matrices: Any, **named: Any) -> Self: ...
+        def __getattr__(self, name: str) -> Any: ...
+
+    Changed = _Matrices
+    Given = _Matrices
+else:
+    Changed = collections.namedtuple("Changed", _buffers("HH_CHANGED"))
+    Given = collections.namedtuple("Given", _buffers("HH_GIVEN"))
+
 
 class Form(enum.IntEnum):
-    ROSTER = 0
-    LADDER = 1
+    CASE_LIST = 0
+    CUMULATIVE_COUNTS = 1
     TOKENS = 2
-
-
-def _fields(names: str, dtype: type) -> dict[str, type]:
-    return dict.fromkeys(names.split(), dtype)
-
-
-PLAN = (
-    _fields("form links n m types people side reciprocal shift is_open is_driven", np.int64)
-    | _fields("first middle samples", np.int64)
-    | _fields("burn_in", np.float64)
-)
-RATES = (
-    _fields("pace first_span slowness ends", np.float64)
-    | _fields("treat by_household recovers stays_home goes_out", np.int64)
-    | _fields("neighbours behind ghosts admits", np.int64)
-)
-REPLICA = (
-    _fields("position stride", np.uint64)
-    | _fields("clock", np.float64)
-    | _fields("infected squares events tokens is_fresh left", np.int64)
-    | _fields("sample epoch balance restarts stored waiting", np.int64)
-    | _fields("next_store origin total total_early total_squared household_squares", np.float64)
-)
-
-
-class Changed(NamedTuple):
-    """Matrices with a row for each replica, which a kernel changes in place."""
-
-    replicas: Any
-    counts: Any
-    list: Any
-    held: Any
-    infected: Any
-    households: Any
-    history: Any
-    censuses: Any
-    kind_totals: Any
-
-
-class Given(NamedTuple):
-    """Matrices that a kernel only reads. One that has no use has no columns."""
-
-    plan: Any
-    rates: Any
-    stops: Any
-    sizes: Any
-    sites: Any
-    owners: Any
-    choices: Any
-    offsets: Any
-    links: Any
+    LEAP = 3
 
 
 def fixed_plan(structure: Structure, form: Form) -> dict[str, int]:
+    """The fields of the plan that every form has, and that are known when a call is traced."""
     side = max(structure.side, 2)
     shift = (side - 1).bit_length() - 1
-    names = "n", "m", "types", "people", "side", "is_open", "is_driven"
+    names = "n", "m", "types", "people", "side", "is_arranged", "is_open", "is_driven"
     return {name: int(getattr(structure, name)) for name in names} | {
         "form": int(form),
         "links": (Window, Stencil, Graph).index(structure.links),
@@ -82,9 +79,9 @@ def fixed_plan(structure: Structure, form: Form) -> dict[str, int]:
 
 
 def records(fields: Mapping[str, type], values: Mapping[str, Any], rows: int) -> Array:
-    """The values as a matrix of 64-bit words, with a column for each field."""
-    columns = (jnp.broadcast_to(values[name], rows).astype(kind) for name, kind in fields.items())
-    return jnp.stack([lax.bitcast_convert_type(column, np.int64) for column in columns], 1)
+    """A matrix of 64-bit words, with a column for each field. One that a form lacks is 0."""
+    filled = (jnp.broadcast_to(values.get(name, 0), rows).astype(fields[name]) for name in fields)
+    return jnp.stack([lax.bitcast_convert_type(column, np.int64) for column in filled], 1)
 
 
 def columns(fields: Mapping[str, type], matrix: Array) -> dict[str, Array]:

@@ -1,21 +1,25 @@
 """The contract of a compiled kernel. Each is a module with these names, listed in `hhjax.names`."""
 
 import importlib
+from collections.abc import Mapping
 from typing import Any, Protocol, cast
 
 from hhjax.kernels.buffers import Changed, Given
 
 
-class Unavailable(Exception):
+class KernelMissing(Exception):
     """A kernel cannot be used. The message says why, and how to get it."""
 
 
 class Kernel(Protocol):
     def load(self, device: Any) -> str:
-        """Get ready to run on the device, and say how it will. Raises `Unavailable`."""
+        """Get ready to run on the device, and say how it will. Raises `KernelMissing`."""
 
-    def call(self, changed: Changed, given: Given) -> Changed:
-        """Trace one call, in which each replica makes at most `left` attempts."""
+    def call(self, changed: Changed, given: Given, plan: Mapping[str, int]) -> Changed:
+        """Trace one call, in which each replica makes at most `left` attempts.
+
+        `plan` has those fields of `given.plan` that are known already.
+        """
 
     def free_bytes(self, device: Any) -> float:
         """The device's memory that no process holds, or infinity if the kernel cannot tell."""

@@ -1,23 +1,29 @@
-"""The `native` kernel: `model.h` with a SIMD lane for each replica, behind JAX's FFI."""
+"""The `native` kernel: the C++ headers on a CPU's vectors, behind JAX's FFI."""
 
 import ctypes
 import functools
 import hashlib
 import math
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
 
 from hhjax.kernels.buffers import Changed, Given
-from hhjax.kernels.compiled import Unavailable
+from hhjax.kernels.compiled import KernelMissing
 
 PATHS = ("avx512", "avx2", "portable")  # the fastest first
 _FOLDER = Path(__file__).parent
 _LIBRARY = "libhhjax_native.so"
+_NOT_BUILT = "not_built.txt"  # CMakeLists.txt leaves the cause in it
 _TARGET = "hhjax_native"
 _REBUILD = "install hhjax again with `pip install --force-reinstall --no-deps --no-cache-dir`"
+_REBUILD_HERE = (
+    "To build it with this JAX's own headers, run `pip install scikit-build-core`, and then "
+    "install hhjax again with `pip install --force-reinstall --no-deps --no-build-isolation`"
+)
 
 
 def source_hash() -> str:
@@ -38,9 +44,12 @@ def _library_path() -> Path:
     for folder in kernels.__path__:
         if (path := Path(folder) / _LIBRARY).is_file():
             return path
-    raise Unavailable(
-        "it was not built, most often for want of a C++17 compiler. Install g++ or clang, or load "
-        f"its module, then {_REBUILD} (add -v to see the build)"
+    for folder in kernels.__path__:
+        if (path := Path(folder) / _NOT_BUILT).is_file():
+            raise KernelMissing(f"it was not built, as {path.read_text('utf-8')}, then {_REBUILD}")
+    raise KernelMissing(
+        "its build failed, as it does with no CMake or with a compiler older than C++17. To see "
+        f"why, {_REBUILD} and -v"
     )
 
 
@@ -49,16 +58,18 @@ def _library() -> ctypes.CDLL:
     try:
         library = ctypes.CDLL(str(_library_path()))
     except OSError as error:
-        raise Unavailable(f"{error}. On this machine, {_REBUILD}") from None
+        raise KernelMissing(f"{error}. On this machine, {_REBUILD}") from None
     library.hhjax_source_hash.restype = ctypes.c_char_p
     library.hhjax_has_path.restype = ctypes.c_bool
     if library.hhjax_source_hash().decode() != source_hash():
-        raise Unavailable(f"it was built from other sources than these. To rebuild it, {_REBUILD}")
+        raise KernelMissing(
+            f"it was built from other sources than these. To rebuild it, {_REBUILD}"
+        )
     jax.devices("cpu")  # with the back end started, a refusal is raised here and breaks nothing
     try:
         jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(library.hhjax_run), platform="cpu")
     except RuntimeError as error:
-        raise Unavailable(f"this JAX refuses it ({error}). To rebuild it, {_REBUILD}") from None
+        raise KernelMissing(f"this JAX refuses it ({error}). {_REBUILD_HERE}") from None
     return library
 
 
@@ -70,17 +81,17 @@ def paths() -> list[str]:
 def chosen_path() -> str:
     asked = os.environ.get("HHJAX_SIMD") or paths()[0]
     if asked not in paths():
-        raise Unavailable(f"HHJAX_SIMD is {asked!r}. Unset it, or use {' or '.join(paths())}")
+        raise KernelMissing(f"HHJAX_SIMD is {asked!r}. Unset it, or use {' or '.join(paths())}")
     return asked
 
 
 def load(device: Any) -> str:
     if device.platform != "cpu":
-        raise Unavailable("it runs only on CPUs. Set JAX_PLATFORMS=cpu to use it")
+        raise KernelMissing("it runs only on CPUs. Set JAX_PLATFORMS=cpu to use it")
     return chosen_path()
 
 
-def call(changed: Changed, given: Given) -> Changed:
+def call(changed: Changed, given: Given, plan: Mapping[str, int]) -> Changed:
     results = [jax.ShapeDtypeStruct(buffer.shape, buffer.dtype) for buffer in changed]
     run = jax.ffi.ffi_call(
         _TARGET, results, input_output_aliases={i: i for i in range(len(changed))}

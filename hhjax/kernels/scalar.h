@@ -48,6 +48,14 @@ HH_STEP Span<T> row(const Buffer& buffer, i64 slot) {
   return whole<T>(buffer).part(buffer.rows > 1 ? slot : 0, length);
 }
 
+HH_STEP const Plan& plan_of(const Batch& batch) {
+  return whole<const Plan>(batch.buffers[kPlan])[0];
+}
+
+HH_STEP const Rates& rates_of(const Batch& batch, i64 slot) {
+  return whole<const Rates>(batch.buffers[kRates])[slot];
+}
+
 struct One {
   static constexpr int kWidth = 1;
   using Int = i32;

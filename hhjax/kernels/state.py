@@ -14,7 +14,9 @@ from hhjax.kernels.streams import Stream
 from hhjax.model.households import Households
 
 Rates = dict[str, Any]  # one number a lane under each name
-Table = dict[str, Any]  # arrays of one point. Those of households have one row, or one a lane.
+# Arrays that lanes share. Those of households have one row, or one a lane. Those under `points`
+# have a row for each point of the batch, and a lane's is its rate `point`.
+Table = dict[str, Any]
 
 
 class State(NamedTuple):

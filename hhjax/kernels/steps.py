@@ -1,11 +1,11 @@
-"""The steps of an exact move by thinning. `model.h` has the same steps under the same names.
+"""The steps of an exact move by thinning. `steps.h` has the same steps under the same names.
 
 Every infected person acts at one rate. An *attempt* picks one of them, and then a recovery, a
 housemate or a person outside. Members of a household are alike, so its first `k` stand for the
 infected ones. An attempt on one of those, or on a member that a smaller household lacks, only
 spends time. No running sum of rates is kept, so none can drift.
 
-Importation is a few more actors, *ghosts*, each of which may attempt to infect anyone.
+Importation is a few more actors, the *import sources*, each of which may attempt to infect anyone.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from hhjax.kernels.state import Rates, State, Structure, Table
 from hhjax.kernels.streams import Stream, below, exceeds, exponential, halves, next_half
-from hhjax.kernels.xla import FUSES_LOOPS, gather, once, pack, row, unpack
+from hhjax.kernels.xla import FUSES_LOOPS, gather_of_point, once, pack, row, unpack
 from hhjax.model.links import Stencil
 
 RECOVERY, NOTHING = -1, -2  # in place of a member
@@ -32,13 +32,13 @@ class Draw(NamedTuple):
 
 
 class Action(NamedTuple):
-    offset: Array  # from the actor's household to the target; for a ghost, the target itself
+    offset: Array  # from the actor's household to the target; for an import, the target itself
     member: Array
 
 
 class Actor(NamedTuple):
     person: Array
-    is_ghost: Any
+    is_import: Any
     action: Action
 
 
@@ -77,7 +77,7 @@ def choose_action(structure: Structure, rates: Rates, table: Table, drawn: Draw)
     if structure.is_driven:
         member = jnp.where(exceeds(drawn.what, rates["goes_out"]), NOTHING, member)
     if structure.links is Stencil:
-        offset = gather(table["offsets"], choice)
+        offset = gather_of_point(table["points"]["offsets"], rates["point"], choice)
     else:
         offset = window_offset(choice, rates["behind"], structure.m)
     return Action(jnp.where(is_away, offset, 0), member)
@@ -89,13 +89,13 @@ def choose_import(structure: Structure, rates: Rates, drawn: Draw) -> Action:
     return Action(below(drawn.where, structure.m), member)
 
 
-def pick_actor(who: Array, infected: Array, rates: Rates, own: Action, *ghosts: Action) -> Actor:
-    if not ghosts:
+def pick_actor(who: Array, infected: Array, rates: Rates, own: Action, *imported: Action) -> Actor:
+    if not imported:
         return Actor(below(who, infected), False, own)
-    person = below(who, infected + rates["ghosts"])
-    is_ghost = person >= infected
-    action = Action(*(jnp.where(is_ghost, *pair) for pair in zip(ghosts[0], own, strict=True)))
-    return Actor(jnp.where(is_ghost, 0, person), is_ghost, action)
+    person = below(who, infected + rates["import_sources"])
+    is_import = person >= infected
+    action = Action(*(jnp.where(is_import, *pair) for pair in zip(imported[0], own, strict=True)))
+    return Actor(jnp.where(is_import, 0, person), is_import, action)
 
 
 def wrap(index: Array, length: int) -> Array:
@@ -147,7 +147,7 @@ def advance(
         actor = pick_actor(who, infected, rates, *chosen)
         population, count, change = move(population, infected, actor)
         infected += change
-        everyone = infected + rates["ghosts"] if structure.is_open else infected
+        everyone = infected + rates["import_sources"] if structure.is_open else infected
         clock += jnp.where(due, wait(alone, everyone), 0)
         # Each array costs XLA a call, so three counters share one.
         tally += ((change * (2 * count + change)) << 14) + ((change & 1) << 7) + due

@@ -20,7 +20,16 @@ from jax import Array, lax
 from hhjax.kernels import steps
 from hhjax.kernels.state import Rates, State, Structure, Table
 from hhjax.kernels.streams import below, exceeds, next_half
-from hhjax.kernels.xla import LanesFirst, gather, gather_own, in_own_row, once, scatter
+from hhjax.kernels.xla import (
+    LanesFirst,
+    gather,
+    gather_of_point,
+    gather_own,
+    in_own_row,
+    once,
+    rows_of_points,
+    scatter,
+)
 from hhjax.model.links import Graph, Stencil
 
 WRITTEN = 2  # tokens that every move writes past the list's end
@@ -69,8 +78,17 @@ class Tokens(NamedTuple):
     tokens: Array
 
 
+class Process(NamedTuple):
+    """What an attempt does."""
+
+    past_recovery: Array
+    is_contact: Array  # with another unit
+    is_away: Array  # with another household
+    is_void: Array
+
+
 class _Write(NamedTuple):
-    """What a move changes. It is carried to the start of the next, as in `roster.Write`."""
+    """What a move changes. It is carried to the start of the next, as in `case_list.Write`."""
 
     unit: Array
     cell: Array
@@ -89,9 +107,20 @@ def runs(lengths: Array, room: int) -> Array:
     return lax.cummax(marks, 1)
 
 
-def enrol(table: Table, census: Array, room: int) -> Tokens:
+def _site(structure: Structure, rates: Rates, table: Table, unit: Array) -> Site:
+    """Sites are a replica's own if it places its sizes, and else its point's."""
+    if structure.is_arranged:
+        return Site.of(once(gather_own(table["sites"], unit)))
+    return Site.of(once(gather_of_point(table["points"]["sites"], rates["point"], unit)))
+
+
+def enrol(structure: Structure, rates: Rates, table: Table, census: Array, room: int) -> Tokens:
+    if structure.is_arranged:
+        sites = table["sites"]
+    else:
+        sites = rows_of_points(table["points"]["sites"], rates["point"])
     counts = census.T.astype(np.int32)
-    held = Site.of(table["sites"]).tokens_needed(counts)
+    held = Site.of(sites).tokens_needed(counts)
     cells = (held << COUNT_BITS) + counts
     return Tokens(LanesFirst(cells), LanesFirst(runs(held, room)), held.sum(1, dtype=np.int32))
 
@@ -100,20 +129,23 @@ def take_census(population: Tokens) -> Array:
     return (population.cells.array.T & _COUNT).astype(np.uint16)
 
 
-def pick_household(structure: Structure, table: Table, site: Site, where: Array) -> Array:
+def pick_household(
+    structure: Structure, rates: Rates, table: Table, site: Site, where: Array
+) -> Array:
     choice = site.start + below(where, site.span)
     if structure.links is Graph:
         keep, target, alias, _ = gather(table["links"], choice).T
         return jnp.where(exceeds(where * site.span.astype(np.uint32), keep), alias, target)
     if structure.links is Stencil:
-        return steps.find_target(structure, site.first, gather(table["offsets"], choice))
+        offset = gather_of_point(table["points"]["offsets"], rates["point"], choice)
+        return steps.find_target(structure, site.first, offset)
     own = structure.n if structure.types > 1 else site.size
     person = choice + jnp.where(choice >= site.first, own, 0)
     return gather_own(table["owners"], person % structure.people)
 
 
-def pick_type(table: Table, channel: Array, source: Array, which: Array) -> Array:
-    thresholds = table["choices"][channel, source]
+def pick_type(rates: Rates, table: Table, channel: Array, source: Array, which: Array) -> Array:
+    thresholds = table["points"]["choices"][rates["point"], channel, source]
     return exceeds(which[:, None], thresholds[:, :-1]).sum(1, dtype=np.int32)
 
 
@@ -143,6 +175,25 @@ def settle_tokens(
     return _Write(unit, cell + (gain << COUNT_BITS), gap, last, tokens), gain
 
 
+def pick_process(
+    structure: Structure, rates: Rates, site: Site, cell: Array, what: Array, thinning: Array
+) -> Process:
+    count = cell & _COUNT
+    point = below(what, (cell >> COUNT_BITS) << site.scale)
+    pairs = count * site.pair * (site.size - count)
+    recoveries = count * site.recovery
+    total = pairs + count * site.steady
+    past_recovery = point >= recoveries
+    past_cross = point >= total - count * site.away
+    is_void = point >= total
+    is_contact = (point >= recoveries + pairs) & ~is_void
+    is_away = past_cross & ~is_void
+    if structure.is_driven:
+        at_home = jnp.where(past_recovery, rates["stays_home"], rates["recovers"])
+        is_void |= exceeds(thinning, jnp.where(past_cross, rates["goes_out"], at_home))
+    return Process(past_recovery, is_contact, is_away, is_void)
+
+
 def move(
     structure: Structure, state: State, rates: Rates, table: Table, due: Array
 ) -> tuple[State, _Write]:
@@ -150,50 +201,46 @@ def move(
     drawn = steps.draw(state.stream, 0)
     whom = next_half(drawn.where, drawn.what)
     which = next_half(drawn.what, whom)
-    picked = below(drawn.who, tokens + rates["ghosts"])
-    is_ghost = picked >= tokens
-    token = jnp.where(is_ghost, 0, picked)
+    picked = below(drawn.who, tokens + rates["import_sources"])
+    is_import = picked >= tokens
+    token = jnp.where(is_import, 0, picked)
     source = once(gather_own(listing, token))
-    site = Site.of(once(gather_own(table["sites"], source)))
+    site = _site(structure, rates, table, source)
     own_cell = once(gather_own(cells, source))
     own_count = own_cell & _COUNT
 
-    # pick_process
-    point = below(drawn.what, (own_cell >> COUNT_BITS) << site.scale)
-    pairs, recoveries = own_count * site.pair * (site.size - own_count), own_count * site.recovery
-    total = pairs + own_count * site.steady
-    past_recovery, is_void = point >= recoveries, point >= total
-    past_cross = point >= total - own_count * site.away
-    is_away, is_contact = past_cross & ~is_void, (point >= recoveries + pairs) & ~is_void
-    household, bound = pick_household(structure, table, site, drawn.where), site.bound
-
-    if structure.is_driven:
-        limit = jnp.where(past_recovery, rates["stays_home"], rates["recovers"])
-        limit = jnp.where(past_cross, rates["goes_out"], limit)
-        is_void |= exceeds(next_half(whom, which), limit)
+    past_recovery, is_contact, is_away, is_void = pick_process(
+        structure, rates, site, own_cell, drawn.what, next_half(whom, which)
+    )
+    household = pick_household(structure, rates, table, site, drawn.where)
+    bound = site.bound
     if structure.is_open:
         entered = gather_own(table["owners"], below(drawn.where, structure.people))
-        household, bound = jnp.where(is_ghost, entered, household), jnp.where(is_ghost, 0, bound)
-        is_void = jnp.where(is_ghost, exceeds(drawn.what, rates["admits"]), is_void)
-        is_away, is_contact = is_away | is_ghost, is_contact | is_ghost
-        past_recovery |= is_ghost
+        household = jnp.where(is_import, entered, household)
+        bound = jnp.where(is_import, 0, bound)
+        is_void = jnp.where(is_import, exceeds(drawn.what, rates["admits"]), is_void)
+        is_away |= is_import
+        is_contact |= is_import
+        past_recovery |= is_import
     if structure.types > 1:
-        channel = jnp.where(is_ghost, IMPORT, jnp.where(is_away, AWAY, CROSS))
+        channel = jnp.where(is_import, IMPORT, jnp.where(is_away, AWAY, CROSS))
         first = jnp.where(is_away, household * structure.types, source - site.type)
-        household = first + pick_type(table, channel, site.type, which)
+        household = first + pick_type(rates, table, channel, site.type, which)
     target = once(jnp.where(is_contact, household, source))
 
     cell = once(gather_own(cells, target))
-    count, reached = cell & _COUNT, Site.of(once(gather_own(table["sites"], target)))
+    count = cell & _COUNT
+    reached = _site(structure, rates, table, target)
     member = jnp.where(is_contact, below(whom, jnp.maximum(bound, reached.size)), own_count)
     member = jnp.where(past_recovery, member, steps.RECOVERY)
     is_void |= (member >= reached.size) | ~due
     change = steps.decide(jnp.where(is_void, steps.NOTHING, member), count)
-    needed, may_drop = reached.tokens_needed(count + change), due & ~is_contact
+    needed = reached.tokens_needed(count + change)
+    may_drop = due & ~is_contact
     write, gain = settle_tokens(state.population, target, cell + change, needed, token, may_drop)
 
     infected = state.infected + change
-    actors = jnp.where(structure.is_alive(infected), tokens + gain + rates["ghosts"], 0)
+    actors = jnp.where(structure.is_alive(infected), tokens + gain + rates["import_sources"], 0)
     ticks = steps.wait(steps.pause(structure, rates, drawn.when), actors)
     moved = State(
         state.population._replace(tokens=tokens + gain),

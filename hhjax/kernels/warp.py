@@ -1,32 +1,44 @@
-"""The `warp` kernel: `model.h` with a thread for each replica, launched by NVIDIA Warp."""
+"""The `warp` kernel: the C++ headers, launched by NVIDIA Warp.
+
+A replica that makes exact events has one thread.
+"""
 
 import functools
 import math
-from pathlib import Path
-from typing import Any
+import threading
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from hhjax.kernels.buffers import Changed, Given
-from hhjax.kernels.compiled import Unavailable
-from hhjax.machine import cache_folder
+from hhjax.kernels import warp_cache, warp_source
+from hhjax.kernels.buffers import Changed, Form, Given
+from hhjax.kernels.compiled import KernelMissing
 
 _VERSION = "1.20."
 _INSTALL = "Install hhjax[cuda] or hhjax[cuda13], or warp-lang 1.20"
-_HEADERS = [
-    Path(__file__).with_name(name).resolve() for name in ("model.h", "scalar.h", "buffers.h")
-]
-_BLOCK = 32  # threads; Warp's default of 256 would put 1,024 replicas on four processors
-_OLDEST_CARD = 75
+_NEEDS = (
+    "Warp's usual build is for CUDA 13, which needs NVIDIA's driver R580 or later and a Turing "
+    "card or later. With an older driver or card, install the `+cu12` wheel of Warp 1.20 from "
+    "https://github.com/NVIDIA/warp/releases"
+)
+_EXACT_BLOCK = 32  # threads; Warp's default of 256 would put 1,024 replicas on four processors
+_CPP_TYPES = {"uint8": "hh::u8", "uint16": "hh::u16", "int32": "hh::i32"}
 
-# By the types of `counts` and `list`, and whether there are tokens.
-POPULATIONS = {
-    ("uint8", "uint16", False): "hh::Roster<hh::One, hh::u8, hh::u16>",
-    ("uint8", "int32", False): "hh::Roster<hh::One, hh::u8, hh::i32>",
-    ("uint16", "int32", False): "hh::Roster<hh::One, hh::u16, hh::i32>",
-    ("int32", "int32", False): "hh::Ladder<hh::One>",
-    ("uint16", "int32", True): "hh::Tokens<hh::One>",
-}
+# Warp numbers the launches that it traces with a counter that has no lock. Two threads that took
+# one number would share their launch's size. Its settings and its compiler are global too.
+_lock = threading.RLock()
+
+
+class Code(NamedTuple):
+    """What one Warp kernel is compiled from."""
+
+    header: str
+    statement: str
+    types: tuple[str, ...]  # of the buffers
+    block: int  # the threads in a block
 
 
 @functools.cache
@@ -34,93 +46,98 @@ def started_warp() -> Any:
     try:
         import warp
     except (ImportError, OSError) as error:
-        raise Unavailable(f"Warp does not import ({error}). {_INSTALL}") from None
+        raise KernelMissing(f"Warp does not import ({error}). {_INSTALL}") from None
     if not warp.__version__.startswith(_VERSION):
-        raise Unavailable(f"Warp is {warp.__version__}. {_INSTALL}")
-    # Below this level Warp prints to standard output, where a table or a CSV file may be going.
-    warp.config.log_level = max(warp.config.log_level, warp.LOG_WARNING)
-    if warp.config.kernel_cache_dir is None and (folder := cache_folder()):
-        warp.config.kernel_cache_dir = str(folder / "warp")
-    warp.init()
+        raise KernelMissing(f"Warp is {warp.__version__}. {_INSTALL}")
+    with _lock:
+        # Below this level Warp prints to standard output, where a table or a CSV file may be going.
+        warp.config.log_level = max(warp.config.log_level, warp.LOG_WARNING)
+        warp.config.kernel_cache_dir = warp_cache.choose_folder(warp)
+        warp.init()
     return warp
 
 
-def _module_options() -> dict[str, Any]:
-    wp = started_warp()
-
-    def preamble(stop: str) -> str:
-        check = f"#define HH_CHECK(holds) if (!(holds)) {stop}()\n" * (wp.config.mode == "debug")
-        return f'{check}#include "{_HEADERS[0].as_posix()}"\n'
-
-    build = wp.ModuleBuildOptions(
-        extra_cuda_preamble=preamble("__trap"),
-        extra_cpu_preamble=preamble("__builtin_trap"),
-        extra_build_dependencies=_HEADERS,
-    )
-    return {"enable_backward": False, "fuse_fp": False, "extra_build_options": build}
+@functools.cache
+def warp_kernel(code: Code) -> Any:
+    types = dict(zip(Changed._fields + Given._fields, code.types, strict=True))
+    return warp_source.kernel(started_warp(), code.header, code.statement, types)
 
 
 @functools.cache
-def warp_kernel(count: str, entry: str, has_tokens: bool) -> Any:
-    """Warp takes each buffer as a typed argument, and hands them on as `hh::Batch`."""
-    wp = started_warp()
-    counts_type, list_type = (wp.array2d(dtype=getattr(wp, name)) for name in (count, entry))
-    ints, longs, reals = (wp.array2d(dtype=kind) for kind in (wp.int32, wp.int64, wp.float64))
-    names = Changed._fields + Given._fields
-    views = ", ".join(f"{{{x}.data, {x}.shape[0], {x}.shape[1], sizeof(*{x}.data)}}" for x in names)
-    snippet = (
-        f"hh::run_alone<{POPULATIONS[count, entry, has_tokens]}>(hh::Batch{{{{{views}}}}}, slot);"
-    )
-    types = (
-        *(longs, counts_type, list_type, ints, ints, counts_type, counts_type, counts_type, reals),
-        *(longs, longs, reals, counts_type, ints, ints, ints, ints, ints),
-    )
-
-    def run_alone(slot, replicas, counts, list, held, infected, households, history, censuses, kind_totals, plan, rates, stops, sizes, sites, owners, choices, offsets, links): ...  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202, E501  # fmt: skip
-
-    run_alone.__annotations__ = {"slot": int} | dict(zip(names, types, strict=True))
-    native = wp.func_native(snippet)(run_alone)
-
-    def run_batch(replicas, counts, list, held, infected, households, history, censuses, kind_totals, plan, rates, stops, sizes, sites, owners, choices, offsets, links):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202, E501  # fmt: skip
-        native(wp.tid(), replicas, counts, list, held, infected, households, history, censuses, kind_totals, plan, rates, stops, sizes, sites, owners, choices, offsets, links)  # noqa: E501  # fmt: skip
-
-    run_batch.__annotations__ = dict(zip(names, types, strict=True))
-    return wp.kernel(run_batch, module="unique", module_options=_module_options())
-
-
-@functools.cache
-def _launcher(count: str, entry: str, has_tokens: bool) -> Any:
+def _launcher(code: Code) -> Any:
     wp = started_warp()
     return wp.jax_kernel(
-        warp_kernel(count, entry, has_tokens),
+        warp_kernel(code),
         num_outputs=len(Changed._fields),
         in_out_argnames=Changed._fields,
-        module_preload_mode=wp.JaxModulePreloadMode.CURRENT_DEVICE,
-        block_dim=_BLOCK,
+        module_preload_mode=wp.JaxModulePreloadMode.NONE,
+        block_dim=code.block,
     )
 
 
-def _card(device: Any) -> Any:
-    needs = "Warp needs NVIDIA's driver R580 or later, and a Turing card or later"
+def _tracing_device() -> Any:
+    chosen = jax.config.values["jax_default_device"]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def _warp_device(device: Any) -> Any:
+    if device.platform == "cpu":
+        return started_warp().get_device("cpu")
     try:
         card = started_warp().device_from_jax(device)
     except (RuntimeError, ValueError, IndexError) as error:
-        raise Unavailable(f"Warp cannot use this device ({error}). {needs}") from None
-    if card.arch < _OLDEST_CARD:
-        raise Unavailable(f"this card's compute capability is {card.arch / 10}. {needs}")
+        raise KernelMissing(f"Warp cannot use this device ({error}). {_NEEDS}") from None
+    if card.arch < min(started_warp().get_cuda_supported_archs(), default=0):
+        raise KernelMissing(f"this card's compute capability is {card.arch / 10}. {_NEEDS}")
     return card
 
 
+def _block(threads: int) -> int:
+    """On a CPU, Warp has blocks of several threads only if it is asked to, as tests do."""
+    has_blocks = _tracing_device().platform != "cpu" or started_warp().config.enable_cpu_blocks
+    return threads if has_blocks else 1
+
+
+def launch(code: Code, changed: Changed, given: Given, threads: int, stage: int = 0) -> Changed:
+    """Trace one launch, with this many threads for each replica.
+
+    XLA gives an empty buffer a null pointer on a GPU, and Warp then raises. So a matrix with no
+    columns is passed with one, and marked as unused.
+    """
+    buffers = [*changed, *given]
+    unused = sum(1 << index for index, buffer in enumerate(buffers) if not buffer.size)
+    operands = [x if x.size else jnp.zeros((len(x), 1), x.dtype) for x in buffers]
+    size = len(changed.replicas) * threads
+    with _lock:
+        device = _warp_device(_tracing_device())
+        warp_cache.load_module(started_warp(), warp_kernel(code).module, device, code.block)
+        results = _launcher(code)(*operands, unused, threads, stage, launch_dims=size)
+    return Changed(*(new if old.size else old for new, old in zip(results, changed, strict=True)))
+
+
+def _types(changed: Changed, given: Given) -> tuple[str, ...]:
+    return tuple(np.dtype(buffer.dtype).name for buffer in (*changed, *given))
+
+
+def _exact_population(form: int, changed: Changed) -> str:
+    if form == Form.TOKENS:
+        return "hh::Tokens<hh::One>"
+    if form == Form.CUMULATIVE_COUNTS:
+        return "hh::CumulativeCounts<hh::One>"
+    count, home = (_CPP_TYPES[np.dtype(x.dtype).name] for x in (changed.counts, changed.list))
+    return f"hh::CaseList<hh::One, {count}, {home}>"
+
+
+def call(changed: Changed, given: Given, plan: Mapping[str, int]) -> Changed:
+    statement = f"hh::run_alone<{_exact_population(plan['form'], changed)}>(batch, thread);"
+    code = Code("exact.h", statement, _types(changed, given), _block(_EXACT_BLOCK))
+    return launch(code, changed, given, threads=1)
+
+
 def load(device: Any) -> str:
-    version = started_warp().__version__
-    return f"Warp {version}" + ("" if device.platform == "cpu" else f", sm_{_card(device).arch}")
-
-
-def call(changed: Changed, given: Given) -> Changed:
-    count, entry = (np.dtype(buffer.dtype).name for buffer in (changed.counts, changed.list))
-    launch = _launcher(count, entry, changed.held.size > 0)
-    return Changed(*launch(*changed, *given, launch_dims=len(changed.replicas)))
+    version = f"Warp {started_warp().__version__}"
+    return version if device.platform == "cpu" else f"{version}, sm_{_warp_device(device).arch}"
 
 
 def free_bytes(device: Any) -> float:
-    return math.inf if device.platform == "cpu" else _card(device).free_memory
+    return math.inf if device.platform == "cpu" else _warp_device(device).free_memory

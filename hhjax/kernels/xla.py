@@ -52,6 +52,17 @@ def gather_own(matrix: Array, index: Array) -> Array:
     return gather(matrix.reshape(-1, *matrix.shape[2:]), in_own_row(matrix, index))
 
 
+def gather_of_point(rows: Array, point: Array, index: Array) -> Array:
+    """`rows[point, index]`, from a table that has a row for each point."""
+    flat = index if len(rows) == 1 else point * rows.shape[1] + index
+    return gather(rows.reshape(-1, *rows.shape[2:]), flat)
+
+
+def rows_of_points(rows: Any, point: Any) -> Any:
+    """Each lane's row of such a table, or its only row."""
+    return rows if len(rows) == 1 else gather(rows, point)
+
+
 def gather(array: Array, index: Array) -> Array:
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

@@ -16,7 +16,7 @@ def first_call(point, protocol, width, blocks):
     """All the buffers, before any replica has started."""
     shape, seen = Shape.of(engine_for(point), protocol, "native"), []
 
-    def note(changed, given):
+    def note(changed, given, plan):
         buffers = [*changed, *given]
 
         def keep(*raw):  # as bytes, since its thread has no 64-bit types

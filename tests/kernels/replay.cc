@@ -4,6 +4,7 @@
 #include <cstdio>
 #include <vector>
 
+#include "../scalar.h"
 #include "paths.h"
 
 int main(int argc, char** argv) {
@@ -17,8 +18,9 @@ int main(int argc, char** argv) {
     if (!own.empty() && std::fread(own.data(), own.size(), 1, stdin) != 1) return 2;
     batch.buffers[name] = {own.data(), sizes[0], sizes[1], sizes[2]};
   }
-  const hh::Path path = argc == 2 ? hh::find_path(argv[1]) : nullptr;
-  if (path == nullptr || hh::find_fault(batch) != nullptr) return 3;
+  if (argc != 2 || hh::find_fault(batch) != nullptr) return 3;
+  const hh::Path path = hh::find_path(argv[1], hh::plan_of(batch).form);
+  if (path == nullptr) return 3;
   path(batch);
   for (int name = 0; name < hh::kChanged; ++name) {
     if (!data[name].empty() && std::fwrite(data[name].data(), data[name].size(), 1, stdout) != 1)

@@ -70,7 +70,7 @@ def call_and_answer(name):
     count = len(buffers.Changed._fields)
     with own_settings():
         answer = b"".join(
-            np.asarray(x).tobytes() for x in native.call(given[:count], given[count:])
+            np.asarray(x).tobytes() for x in native.call(given[:count], given[count:], {})
         )
     return as_bytes(given), answer
 
@@ -90,8 +90,9 @@ def build(folder, compiler, paths, flags):
         "-fno-strict-aliasing",
         *flags,
     ]
-    jobs = {path: [CORE / "path.cc", f"-DHH_PATH=run_{path}", *FLAGS[path]] for path in paths}
+    jobs = {path: [CORE / "exact_path.cc", f"-DHH_PATH={path}", *FLAGS[path]] for path in paths}
     jobs |= {
+        "faults": [CORE / "faults.cc"],
         "paths": [CORE / "paths.cc"],
         "replay": [Path(__file__).with_name("replay.cc"), f"-I{CORE}"],
     }

@@ -8,7 +8,7 @@ from small_population import ring_links, totals
 from support import reference
 
 from hhjax.engines import engine_for
-from hhjax.engines.exact import ExactLadder, ExactRoster
+from hhjax.engines.exact import ExactCaseList, ExactCumulativeCounts
 from hhjax.engines.initial import Initial
 from hhjax.engines.uneven import ExactTokens
 from hhjax.ensemble import driver
@@ -83,8 +83,8 @@ def same_model(kind):
         households, rates = Households((3,), (4,), (2, 1)), (((0.7, 0.7),) * 2, b, (0.8, 0.8))
         return Point(households, Ring.layout(4, 1), *rates), 1, ExactTokens
     return {
-        "ring": (Point(plain, Ring.layout(4, 1), *rates), 1, ExactRoster),
-        "mixing": (Point(plain, Ring.layout(4, "all"), *rates), "all", ExactLadder),
+        "ring": (Point(plain, Ring.layout(4, 1), *rates), 1, ExactCaseList),
+        "mixing": (Point(plain, Ring.layout(4, "all"), *rates), "all", ExactCumulativeCounts),
         "network": (Point(plain, as_network(ring_links(4, 1)), *rates), 1, ExactTokens),
     }[kind]
 

@@ -20,6 +20,8 @@ from hhjax.errors import RunError
 from hhjax.kernels import buffers, native
 from hhjax.model.point import Point
 
+LEAP_TABLES = "thresholds", "recovery_weights", "chords"
+
 
 @pytest.fixture
 def untried(monkeypatch):
@@ -32,11 +34,11 @@ def untried(monkeypatch):
 
 
 def test_a_kernel_with_one_wrong_rate_is_caught(untried, monkeypatch):
-    sound, column = native.call, list(buffers.RATES).index("recovers")
+    sound, column = native.call, list(buffers.EPOCH).index("recovers")
 
-    def wrong(changed, given):
-        rates = given.rates.at[:, column].add(given.rates[:, column] // 100)
-        return sound(changed, given._replace(rates=rates))
+    def wrong(changed, given, plan):
+        epochs = given.epochs.at[:, column].add(given.epochs[:, column] // 100)
+        return sound(changed, given._replace(epochs=epochs), plan)
 
     monkeypatch.setattr(native, "call", wrong)
     with pytest.warns(
@@ -115,7 +117,7 @@ def sound_buffers(point):
     protocol = Protocol(1, np.arange(3.0), 2.0)
     shape = Shape.of(engine_for(point), protocol, "native")
     lanes, orders, rates, table, schedule = guard.arguments(shape, [point] * 3, protocol, 1)
-    changed = compiled_loop.changed_buffers(lanes, orders.fresh, np.zeros(3, int))
+    changed = compiled_loop.changed_buffers(shape, lanes, orders.fresh, np.zeros(3, int))
     return [*changed, *compiled_loop.given_buffers(shape, rates, table, schedule)]
 
 
@@ -128,14 +130,16 @@ def test_the_handler_checks_every_buffer(name, monkeypatch):
     )
 
     def call(given):
-        jax.block_until_ready(native.call(given[:count], given[count:]))
+        jax.block_until_ready(native.call(given[:count], given[count:], {}))
 
     with own_settings():
         sound = [np.asarray(buffer) for buffer in sound_buffers(Point.plain(3, 9, 1, 1, 1, 1))]
         call(sound)
         buffer = sound[index]
-        faults = [buffer.astype(np.float32), np.concatenate([buffer] * 2)]
-        if name in ("replicas", "counts", "list", "infected", "plan", "rates", "stops"):
+        may_have_more_rows = name in ("epochs", "sites", "choices", "offsets", *LEAP_TABLES)
+        rows = buffer[:0] if may_have_more_rows else np.concatenate([buffer] * 2)
+        faults = [buffer.astype(np.float32), rows]
+        if name in ("replicas", "counts", "list", "infected", "plan", "rates", "epochs", "stops"):
             faults.append(buffer[:, :2])
         for fault in faults:
             with pytest.raises(Exception, match="hhjax's native kernel: "):

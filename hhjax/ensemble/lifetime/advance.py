@@ -44,11 +44,13 @@ def _in_kernel(
     width = len(censuses)
     lanes = jax.tree.map(jnp.zeros_like, empty_lanes(shape, width, rates, table))
     lanes = lanes._replace(state=lanes.state._replace(stream=stream))
-    changed = changed_buffers(lanes, jnp.ones(width, bool), jnp.full(width, _ATTEMPTS))
+    changed = changed_buffers(shape, lanes, jnp.ones(width, bool), jnp.full(width, _ATTEMPTS))
     schedule = Schedule(span[None], first=0, middle=0, samples=0, burn_in=0.0, initial=None)
     wide = {name: jnp.full(width, rate) for name, rate in rates.items()}
     changed = compiled.kernel(shape.kernel).call(
-        changed._replace(counts=censuses), given_buffers(shape, wide, table, schedule)
+        changed._replace(counts=censuses),
+        given_buffers(shape, wide, table, schedule),
+        shape.engine.fixed_plan,
     )
     found = buffers.columns(buffers.REPLICA, changed.replicas)
     return changed.counts, found["infected"], found["clock"]

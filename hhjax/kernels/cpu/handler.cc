@@ -3,6 +3,7 @@
 #include <string>
 #include <string_view>
 
+#include "../scalar.h"
 #include "paths.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -10,26 +11,15 @@ namespace {
 
 namespace ffi = xla::ffi;
 
-bool has_its_type(hh::Name name, ffi::DataType type) {
+#define HH_ITEMS(name, items, rows) hh::items,
+constexpr hh::Items kItems[] = {HH_CHANGED(HH_ITEMS) HH_GIVEN(HH_ITEMS)};
+
+bool has_its_type(hh::Items items, ffi::DataType type) {
   using Type = ffi::DataType;
-  switch (name) {
-    case hh::kReplicas:
-    case hh::kPlan:
-    case hh::kRates:
-      return type == Type::S64;
-    case hh::kStops:
-    case hh::kKindTotals:
-      return type == Type::F64;
-    case hh::kCounts:
-    case hh::kList:
-    case hh::kHouseholds:
-    case hh::kHistory:
-    case hh::kCensuses:
-    case hh::kSizes:
-      return type == Type::U8 || type == Type::U16 || type == Type::S32;  // the plan says which
-    default:
-      return type == Type::S32;
-  }
+  if (items == hh::kLongs) return type == Type::S64;
+  if (items == hh::kReals) return type == Type::F64;
+  if (items == hh::kNarrow && (type == Type::U8 || type == Type::U16)) return true;
+  return type == Type::S32;
 }
 
 ffi::Error refuse(const std::string& fault) {
@@ -46,7 +36,7 @@ ffi::Error run(ffi::RemainingArgs arguments, ffi::RemainingRets results,
     const std::string which = "buffer " + std::to_string(index);
     if (!given.has_value() || given->dimensions().size() != 2)
       return refuse(which + " is not a matrix");
-    if (!has_its_type(hh::Name(index), given->element_type()))
+    if (!has_its_type(kItems[index], given->element_type()))
       return refuse(which + " has the wrong type");
     if (index < hh::kChanged && given->size_bytes() > 0) {
       auto result = results.get<ffi::AnyBuffer>(index);
@@ -54,11 +44,14 @@ ffi::Error run(ffi::RemainingArgs arguments, ffi::RemainingRets results,
         return refuse(which + " is not its own result");
       }
     }
-    batch.buffers[index] = {given->untyped_data(), given->dimensions()[0], given->dimensions()[1],
-                            hh::i64(ffi::ByteWidth(given->element_type()))};
+    hh::Buffer& buffer = batch.buffers[index];
+    buffer.data = given->untyped_data();
+    buffer.rows = given->dimensions()[0];
+    buffer.width = given->dimensions()[1];
+    buffer.item_bytes = hh::i64(ffi::ByteWidth(given->element_type()));
   }
   if (const char* fault = hh::find_fault(batch)) return refuse(fault);
-  const hh::Path path = hh::find_path(std::string(path_name).c_str());
+  const hh::Path path = hh::find_path(std::string(path_name).c_str(), hh::plan_of(batch).form);
   if (path == nullptr) return refuse("this CPU cannot run the path " + std::string(path_name));
   path(batch);
   return ffi::Error::Success();
@@ -70,5 +63,7 @@ ffi::Error run(ffi::RemainingArgs arguments, ffi::RemainingRets results,
 XLA_FFI_DEFINE_HANDLER_SYMBOL(
     hhjax_run, run,
     ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attr<std::string_view>("path"));
-extern "C" bool hhjax_has_path(const char* name) { return hh::find_path(name) != nullptr; }
+extern "C" bool hhjax_has_path(const char* name) {
+  return hh::find_path(name, hh::kCaseList) != nullptr;
+}
 #pragma GCC visibility pop

@@ -9,7 +9,8 @@ namespace {
 
 template <class V>
 struct Two {
-  V front, back;
+  V front;
+  V back;
 
   Two() = default;
   HH_STEP Two(const V& first, const V& second) : front(first), back(second) {}
@@ -51,11 +52,25 @@ HH_STEP const V& back(const Two<V>& x) {
   HH_STEP void operator assign(Two<V>& x, const Y& y) { \
     x = x op y;                                         \
   }
+// clang-format off
 HH_ASSIGNING(+, +=)
-HH_ASSIGNING(-, -=) HH_ASSIGNING(&, &=) HH_ASSIGNING(|, |=) HH_BINARY(*) HH_BINARY(/) HH_BINARY(^)
-    HH_BINARY(<<) HH_BINARY(>>) HH_BINARY(<) HH_BINARY(<=) HH_BINARY(>) HH_BINARY(>=)
-        HH_BINARY(==) template <class V>
-        HH_STEP Two<V> operator~(const Two<V>& x) {
+HH_ASSIGNING(-, -=)
+HH_ASSIGNING(&, &=)
+HH_ASSIGNING(|, |=)
+HH_BINARY(*)
+HH_BINARY(/)
+HH_BINARY(^)
+HH_BINARY(<<)
+HH_BINARY(>>)
+HH_BINARY(<)
+HH_BINARY(<=)
+HH_BINARY(>)
+HH_BINARY(>=)
+HH_BINARY(==)
+
+template <class V>
+HH_STEP Two<V> operator~(const Two<V>& x) {
+  // clang-format on
   return {~x.front, ~x.back};
 }
 template <class V>
@@ -64,7 +79,8 @@ HH_STEP Two<V> operator-(const Two<V>& x) {
 }
 
 struct Paired {
-  static constexpr int kHalf = Many::kWidth, kWidth = 2 * kHalf;
+  static constexpr int kHalf = Many::kWidth;
+  static constexpr int kWidth = 2 * kHalf;
   using Int = Two<Many::Int>;
   using Half = Two<Many::Half>;
   using Real = Two<Many::Real>;
@@ -78,11 +94,22 @@ struct Paired {
   static HH_STEP auto name(const Operands&... x) {               \
     return two(Many::name(front(x)...), Many::name(back(x)...)); \
   }
+  // clang-format off
   HH_EACH(mask)
-  HH_EACH(pick) HH_EACH(all) HH_EACH(below) HH_EACH(low) HH_EACH(high) HH_EACH(real) HH_EACH(bits)
-      HH_EACH(from_bits) HH_EACH(later) HH_EACH(lesser) HH_EACH(locate)
+  HH_EACH(pick)
+  HH_EACH(all)
+  HH_EACH(below)
+  HH_EACH(low)
+  HH_EACH(high)
+  HH_EACH(real)
+  HH_EACH(bits)
+  HH_EACH(from_bits)
+  HH_EACH(later)
+  HH_EACH(lesser)
+  HH_EACH(locate)
 
-          static HH_STEP bool any(const Int& mask) {
+  static HH_STEP bool any(const Int& mask) {
+    // clang-format on
     return Many::any(mask.front | mask.back);
   }
   static HH_STEP bool any_halted(const Time& clock, const Time& until, const Int& actors) {
@@ -117,8 +144,8 @@ struct Paired {
   }
   template <class V, class At>
   static HH_STEP void scatter(const Two<V>& rows, const Two<At>& index, const Int& value) {
-    Many::scatter(rows.front, index.front, value.front),
-        Many::scatter(rows.back, index.back, value.back);
+    Many::scatter(rows.front, index.front, value.front);
+    Many::scatter(rows.back, index.back, value.back);
   }
 };
 

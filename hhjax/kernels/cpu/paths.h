@@ -8,15 +8,20 @@ namespace hh {
 
 constexpr i64 kLargestHousehold = 1000;
 
-// path.cc, for each instruction set. All give the same bits.
-void run_portable(const Batch& batch);
-void run_avx2(const Batch& batch);
-void run_avx512(const Batch& batch);
+// A *path* is the code for one instruction set. All give the same bits.
+#define HH_DECLARE_PATH(name)         \
+  namespace name {                    \
+  void run_exact(const Batch& batch); \
+  void run_leaps(const Batch& batch); \
+  }
+HH_DECLARE_PATH(portable)
+HH_DECLARE_PATH(avx2)
+HH_DECLARE_PATH(avx512)
 
 using Path = void (*)(const Batch&);
 
-// The path of this name, or null if this build or this CPU lacks it.
-Path find_path(const char* name);
+// The path of this name for a form of population, or null if this build or this CPU lacks it.
+Path find_path(const char* name, i64 form);
 
 // What is wrong with the buffers' shapes, or null if they are safe to run.
 const char* find_fault(const Batch& batch);

@@ -59,7 +59,8 @@ HH_STEP Longs times(Longs x, u64 factor) {
 #if defined(__AVX512DQ__)
   return x * factor;
 #else
-  const Longs low = Longs{} + factor, high = Longs{} + (factor >> 32U);
+  const Longs low = Longs{} + factor;
+  const Longs high = Longs{} + (factor >> 32U);
   return low_products(x, low) + ((low_products(x >> 32U, low) + low_products(x, high)) << 32U);
 #endif
 }
@@ -70,16 +71,24 @@ HH_STEP Longs times(Longs x, u64 factor) {
 template <class T>
 HH_STEP Ints fetch(const Span<T>& from, const u32* at) {
   if constexpr (sizeof(T) == 1) {
-    __m128i low = _mm_cvtsi32_si128(from[at[0]]), high = _mm_cvtsi32_si128(from[at[4]]);
-    low = _mm_insert_epi8(low, from[at[1]], 4), high = _mm_insert_epi8(high, from[at[5]], 4);
-    low = _mm_insert_epi8(low, from[at[2]], 8), high = _mm_insert_epi8(high, from[at[6]], 8);
-    low = _mm_insert_epi8(low, from[at[3]], 12), high = _mm_insert_epi8(high, from[at[7]], 12);
+    __m128i low = _mm_cvtsi32_si128(from[at[0]]);
+    __m128i high = _mm_cvtsi32_si128(from[at[4]]);
+    low = _mm_insert_epi8(low, from[at[1]], 4);
+    high = _mm_insert_epi8(high, from[at[5]], 4);
+    low = _mm_insert_epi8(low, from[at[2]], 8);
+    high = _mm_insert_epi8(high, from[at[6]], 8);
+    low = _mm_insert_epi8(low, from[at[3]], 12);
+    high = _mm_insert_epi8(high, from[at[7]], 12);
     return Ints(_mm256_set_m128i(high, low));
   } else if constexpr (sizeof(T) == 2) {
-    __m128i low = _mm_cvtsi32_si128(from[at[0]]), high = _mm_cvtsi32_si128(from[at[4]]);
-    low = _mm_insert_epi16(low, from[at[1]], 2), high = _mm_insert_epi16(high, from[at[5]], 2);
-    low = _mm_insert_epi16(low, from[at[2]], 4), high = _mm_insert_epi16(high, from[at[6]], 4);
-    low = _mm_insert_epi16(low, from[at[3]], 6), high = _mm_insert_epi16(high, from[at[7]], 6);
+    __m128i low = _mm_cvtsi32_si128(from[at[0]]);
+    __m128i high = _mm_cvtsi32_si128(from[at[4]]);
+    low = _mm_insert_epi16(low, from[at[1]], 2);
+    high = _mm_insert_epi16(high, from[at[5]], 2);
+    low = _mm_insert_epi16(low, from[at[2]], 4);
+    high = _mm_insert_epi16(high, from[at[6]], 4);
+    low = _mm_insert_epi16(low, from[at[3]], 6);
+    high = _mm_insert_epi16(high, from[at[7]], 6);
     return Ints(_mm256_set_m128i(high, low));
   } else {
     const auto all = [&](int lane) { return _mm256_set1_epi32(from[at[lane]]); };
@@ -96,9 +105,14 @@ HH_STEP Quad<Ints> fetch(const Span<const Quad<i32>>& from, const u32* at) {
     return _mm256_set_m128i(One::recast<__m128i>(from[at[lane + 4]]),
                             One::recast<__m128i>(from[at[lane]]));
   };
-  const __m256i p0 = pair(0), p1 = pair(1), p2 = pair(2), p3 = pair(3);
-  const __m256i ab01 = _mm256_unpacklo_epi32(p0, p1), ab23 = _mm256_unpacklo_epi32(p2, p3);
-  const __m256i cd01 = _mm256_unpackhi_epi32(p0, p1), cd23 = _mm256_unpackhi_epi32(p2, p3);
+  const __m256i p0 = pair(0);
+  const __m256i p1 = pair(1);
+  const __m256i p2 = pair(2);
+  const __m256i p3 = pair(3);
+  const __m256i ab01 = _mm256_unpacklo_epi32(p0, p1);
+  const __m256i ab23 = _mm256_unpacklo_epi32(p2, p3);
+  const __m256i cd01 = _mm256_unpackhi_epi32(p0, p1);
+  const __m256i cd23 = _mm256_unpackhi_epi32(p2, p3);
   return {Ints(_mm256_unpacklo_epi64(ab01, ab23)), Ints(_mm256_unpackhi_epi64(ab01, ab23)),
           Ints(_mm256_unpacklo_epi64(cd01, cd23)), Ints(_mm256_unpackhi_epi64(cd01, cd23))};
 }
@@ -109,7 +123,10 @@ HH_STEP Ints fetch(const Span<T>& from, const u32* at) {
 }
 
 HH_STEP Quad<Ints> fetch(const Span<const Quad<i32>>& from, const u32* at) {
-  const Quad<i32>&p = from[at[0]], &q = from[at[1]], &r = from[at[2]], &s = from[at[3]];
+  const Quad<i32>& p = from[at[0]];
+  const Quad<i32>& q = from[at[1]];
+  const Quad<i32>& r = from[at[2]];
+  const Quad<i32>& s = from[at[3]];
   return {Ints{p.a, q.a, r.a, s.a}, Ints{p.b, q.b, r.b, s.b}, Ints{p.c, q.c, r.c, s.c},
           Ints{p.d, q.d, r.d, s.d}};
 }
@@ -118,7 +135,8 @@ HH_STEP Quad<Ints> fetch(const Span<const Quad<i32>>& from, const u32* at) {
 // 64 bits for each lane. Even and odd lanes stand apart, so that their halves weave with no
 // shuffle.
 struct Words {
-  Longs even, odd;
+  Longs even;
+  Longs odd;
 
   HH_STEP Words operator+(Words other) const { return {even + other.even, odd + other.odd}; }
   HH_STEP Words operator^(Words other) const { return {even ^ other.even, odd ^ other.odd}; }
@@ -127,7 +145,8 @@ struct Words {
 };
 
 struct Times {
-  Doubles front, back;
+  Doubles front;
+  Doubles back;
 };
 
 struct Many {
@@ -198,7 +217,8 @@ struct Many {
 
   template <class T>
   static HH_STEP void aim(Rows<T>& rows, int lane, const Buffer& buffer, i64 slot) {
-    rows.all = whole<T>(buffer), rows.size = row<T>(buffer, slot).size;
+    rows.all = whole<T>(buffer);
+    rows.size = row<T>(buffer, slot).size;
     put(rows.starts, lane, buffer.rows > 1 ? slot * rows.size : 0);
   }
 

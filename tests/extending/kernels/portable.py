@@ -13,7 +13,7 @@ def load(device):
     return "portable"
 
 
-def call(changed, given):
+def call(changed, given, plan):
     results = [jax.ShapeDtypeStruct(buffer.shape, buffer.dtype) for buffer in changed]
     aliases = {index: index for index in range(len(changed))}
     run = jax.ffi.ffi_call("hhjax_native", results, input_output_aliases=aliases)

@@ -1,5 +1,5 @@
-// A batch on one core. This is compiled once for each instruction set, under the name HH_PATH.
-#include "../model.h"
+// Exact events on one core. This is compiled for each instruction set, in the namespace HH_PATH.
+#include "../exact.h"
 #include "paired.h"
 #include "paths.h"
 
@@ -9,17 +9,17 @@ namespace {
 constexpr i64 kBeyondCache = 1 << 21;  // bytes of one list, from which fewer lanes are faster
 
 // What a hot loop may take for granted, and so need not test. Each adds to the one before.
-enum Given : u8 { kAnything, kClosedRing, kPlain };
+enum Assumed : u8 { kAnything, kClosedRing, kPlain };
 
 // A programme of treatments alone voids no attempt, so its hot loop need not know of it.
 bool voids_attempts(const Batch& batch) {
   constexpr i64 kCertain = 0x7fffffff;
-  const Plan& plan = whole<const Plan>(batch.buffers[kPlan])[0];
-  const Span<const Rates> epochs = whole<const Rates>(batch.buffers[kRates]);
-  for (i64 epoch = 0; plan.is_driven != 0 && epoch < epochs.size; ++epoch) {
-    const Rates& rates = epochs[epoch];
-    if (rates.goes_out < kCertain) return true;
-    if (plan.form == kTokens && (rates.recovers < kCertain || rates.stays_home < kCertain))
+  const Plan& plan = plan_of(batch);
+  const Span<const Epoch> epochs = whole<const Epoch>(batch.buffers[kEpochs]);
+  for (i64 index = 0; plan.is_driven != 0 && index < epochs.size; ++index) {
+    const Epoch& epoch = epochs[index];
+    if (epoch.goes_out < kCertain) return true;
+    if (plan.form == kTokens && (epoch.recovers < kCertain || epoch.stays_home < kCertain))
       return true;
   }
   return false;
@@ -32,7 +32,7 @@ class Pack {
  public:
   Pack(const Batch& batch, void* scratch)
       : batch_(batch), replicas_(whole<Replica>(batch.buffers[kReplicas])) {
-    sizes_.set(batch, whole<const Plan>(batch.buffers[kPlan])[0]);
+    sizes_.set(batch, plan_of(batch));
     population_.borrow(scratch);
     for (i64& slot : slots_) slot = kNone;
   }
@@ -59,25 +59,39 @@ class Pack {
   }
 
  private:
-  using Own = Slot<Population<One>>;
+  using Own = ExactSlot<Population<One>>;
   static constexpr int kWidth = P::kWidth;
   static constexpr u32 kEveryLane = (1U << u32{kWidth}) - 1;
   static constexpr i64 kNone = -1;
 
   // The copies stay in registers, where a store to a count cannot touch them.
-  template <Given kGiven>
+  template <Assumed kAssumed>
   HH_COLD u32 run_hot(i64& most) {
     Sizes<P> sizes = sizes_;
-    if (kGiven >= kClosedRing) sizes.links = kWindow, sizes.is_open = false;
-    if (kGiven >= kPlain) sizes.is_driven = sizes.has_sizes = false, sizes.types = 1;
+    if (kAssumed >= kClosedRing) {
+      sizes.links = kWindow;
+      sizes.is_open = false;
+    }
+    if (kAssumed >= kPlain) {
+      sizes.is_driven = false;
+      sizes.has_sizes = false;
+      sizes.types = 1;
+    }
     Moving<P> now = now_;
     Population<P> population = population_;
     i64 left = most;
     const u32 halted = advance(sizes, now, population, left);
-    now_.position = now.position, now_.clock = now.clock, now_.infected = now.infected;
-    now_.moments = now.moments, now_.events = now.events, now_.tokens = now.tokens, most = left;
+    now_.position = now.position;
+    now_.clock = now.clock;
+    now_.infected = now.infected;
+    now_.moments = now.moments;
+    now_.events = now.events;
+    now_.tokens = now.tokens;
+    most = left;
     return halted;
   }
+
+  HH_STEP Own open(i64 index) const { return open_slot<Population<One>>(batch_, index); }
 
   void leave(int lane) {
     if (slots_[lane] == kNone) return;
@@ -86,7 +100,7 @@ class Pack {
   }
 
   void enter(int lane, const Own& own) {
-    own.load(now_, lane);
+    load(now_, lane, own);
     population_.load(lane, batch_, own.slot);
     begins_[lane] = step_;
     ends_[lane] = step_ + (own.replica.left < kLongestRun ? own.replica.left : kLongestRun);
@@ -96,9 +110,11 @@ class Pack {
   void occupy(int lane) {
     busy_ -= int{slots_[lane] != kNone};
     for (i64 index = slots_[lane]; index != kNone || next_ < replicas_.size; index = kNone) {
-      const Own own(batch_, index == kNone ? next_++ : index);
+      const Own own = open(index == kNone ? next_++ : index);
       if (own.settle()) {
-        enter(lane, own), slots_[lane] = own.slot, ++busy_;
+        enter(lane, own);
+        slots_[lane] = own.slot;
+        ++busy_;
         return;
       }
     }
@@ -119,9 +135,10 @@ class Pack {
       if (followed < 0) {
         while (slots_[++followed] == kNone) {
         }
-        leave(followed), enter(followed, Own(batch_, slots_[followed]));
+        leave(followed);
+        enter(followed, open(slots_[followed]));
       }
-      enter(lane, Own(batch_, slots_[followed]));
+      enter(lane, open(slots_[followed]));
     }
     return true;
   }
@@ -131,8 +148,11 @@ class Pack {
   Population<P> population_{};
   const Batch& batch_;
   Span<Replica> replicas_;
-  i64 slots_[kWidth]{}, begins_[kWidth]{}, ends_[kWidth]{};  // the last two in steps
-  i64 step_ = 0, next_ = 0;
+  i64 slots_[kWidth]{};
+  i64 begins_[kWidth]{};  // the step at which each lane was loaded
+  i64 ends_[kWidth]{};    // and that at which it must be unloaded
+  i64 step_ = 0;
+  i64 next_ = 0;  // the first replica that no lane has taken
   int busy_ = 0;
 };
 
@@ -149,20 +169,21 @@ void run(const Batch& batch) {
 }
 
 template <class P>
-using SmallRoster = Roster<P, u8, u16>;
+using SmallCaseList = CaseList<P, u8, u16>;
 template <class P>
-using LongRoster = Roster<P, u8, i32>;
+using LongCaseList = CaseList<P, u8, i32>;
 template <class P>
-using WideRoster = Roster<P, u16, i32>;
+using WideCaseList = CaseList<P, u16, i32>;
 
 }  // namespace
 
-void HH_PATH(const Batch& batch) {
-  const i64 form = whole<const Plan>(batch.buffers[kPlan])[0].form;
+void HH_PATH::run_exact(const Batch& batch) {
+  const i64 form = plan_of(batch).form;
   if (form == kTokens) return run<Tokens>(batch);
-  if (form == kLadder) return run<Ladder>(batch);
-  if (batch.buffers[kCounts].item_bytes == 2) return run<WideRoster>(batch);
-  return batch.buffers[kList].item_bytes == 2 ? run<SmallRoster>(batch) : run<LongRoster>(batch);
+  if (form == kCumulativeCounts) return run<CumulativeCounts>(batch);
+  if (batch.buffers[kCounts].item_bytes == 2) return run<WideCaseList>(batch);
+  return batch.buffers[kList].item_bytes == 2 ? run<SmallCaseList>(batch)
+                                              : run<LongCaseList>(batch);
 }
 
 }  // namespace hh

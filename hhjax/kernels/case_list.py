@@ -12,7 +12,7 @@ from hhjax.kernels.state import Rates, State, Structure, Table
 from hhjax.kernels.xla import LanesFirst, gather, gather_own, once, scatter, sums_before
 
 
-class Roster(NamedTuple):
+class CaseList(NamedTuple):
     counts: Array  # (m, lanes)
     # (lanes, people + 1): each infected person's household, then spare places. In this order the
     # busy end of a lane's list stays in the cache.
@@ -20,7 +20,7 @@ class Roster(NamedTuple):
 
 
 class Flat(NamedTuple):
-    """A roster inside a loop, where one index is cheaper than two."""
+    """A case list inside a loop, where one index is cheaper than two."""
 
     counts: Array
     homes: Array
@@ -30,7 +30,7 @@ class Flat(NamedTuple):
 
 
 class Write(NamedTuple):
-    """One change to a flat roster.
+    """One change to a flat case list.
 
     XLA copies a whole array on each step of a loop that reads it and then writes it. So a step's
     write is carried to the start of the next, before any read.
@@ -52,23 +52,23 @@ def home_type(structure: Structure) -> type:
     return np.uint16 if structure.m < 2**16 and structure.n < 2**8 else np.int32
 
 
-def enrol(structure: Structure, census: Array) -> Roster:
+def enrol(structure: Structure, census: Array) -> CaseList:
     m, lanes = census.shape
     member, room = jnp.arange(structure.n, dtype=np.int32)[None, :, None], structure.people + 1
     firsts = sums_before(census)[:m] + room * jnp.arange(lanes, dtype=np.int32)[None]
     at = jnp.where(member < census[:, None], firsts[:, None] + member, room * lanes)
     home = jnp.arange(m, dtype=home_type(structure))[:, None, None]
     homes = jnp.zeros(room * lanes, home.dtype).at[at].set(home, mode="drop")
-    return Roster(census, LanesFirst(homes.reshape(lanes, room)))
+    return CaseList(census, LanesFirst(homes.reshape(lanes, room)))
 
 
-def open_roster(roster: Roster) -> tuple[Flat, Write]:
-    """The flat roster, and a first write that changes nothing that matters."""
-    homes = roster.homes.array
-    flat, (lanes, room) = Flat(roster.counts.ravel(), homes.ravel()), homes.shape
+def flattened(cases: CaseList) -> tuple[Flat, Write]:
+    """The flat case list, and a first write that changes nothing that matters."""
+    homes = cases.homes.array
+    flat, (lanes, room) = Flat(cases.counts.ravel(), homes.ravel()), homes.shape
     spare = flat.place(jnp.full(lanes, room - 1, np.int32))
     lane = jnp.arange(lanes, dtype=np.int32)
-    return flat, Write(lane, roster.counts[0], spare, jnp.zeros(lanes, homes.dtype))
+    return flat, Write(lane, cases.counts[0], spare, jnp.zeros(lanes, homes.dtype))
 
 
 def apply_write(flat: Flat, write: Write) -> Flat:
@@ -76,9 +76,9 @@ def apply_write(flat: Flat, write: Write) -> Flat:
     return Flat(counts, scatter(flat.homes, write.home_at, write.new_home))
 
 
-def close_roster(flat: Flat, write: Write) -> Roster:
+def unflattened(flat: Flat, write: Write) -> CaseList:
     (counts, homes), lanes = apply_write(flat, write), write.count_at.size
-    return Roster(counts.reshape(-1, lanes), LanesFirst(homes.reshape(lanes, -1)))
+    return CaseList(counts.reshape(-1, lanes), LanesFirst(homes.reshape(lanes, -1)))
 
 
 def home_of(flat: Flat, person: Array) -> Array:
@@ -117,7 +117,7 @@ def move(
     flat, (offset, member) = apply_write(*opened), actor.action
     target = steps.find_target(structure, home_of(flat, actor.person), offset)
     if structure.is_open:
-        target = jnp.where(actor.is_ghost, offset, target)
+        target = jnp.where(actor.is_import, offset, target)
     found, count = find(flat, actor.person, target)
     if not structure.is_uniform:
         member = jnp.where(member < gather_own(table["sizes"], target), member, steps.NOTHING)
@@ -126,7 +126,7 @@ def move(
 
 
 def advance(structure: Structure, state: State, rates: Rates, table: Table, until: Array) -> State:
-    state = state._replace(population=open_roster(state.population))
+    state = state._replace(population=flattened(state.population))
     one_move = functools.partial(move, structure, table)
     state = steps.advance(structure, one_move, state, rates, table, until)
-    return state._replace(population=close_roster(*state.population))
+    return state._replace(population=unflattened(*state.population))

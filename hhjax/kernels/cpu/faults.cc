@@ -1,0 +1,141 @@
+// Checks of the buffers' shapes, so that a wrong call is refused and reads nothing out of bounds.
+#include <initializer_list>
+
+#include "../scalar.h"
+#include "paths.h"
+
+namespace hh {
+namespace {
+
+#define HH_ROW_COUNT(name, items, rows) rows,
+constexpr RowCount kRowCounts[] = {HH_CHANGED(HH_ROW_COUNT) HH_GIVEN(HH_ROW_COUNT)};
+
+template <class T>
+bool holds(const Buffer& buffer, i64 items) {
+  return buffer.width * buffer.item_bytes == items * i64{sizeof(T)};
+}
+
+bool has_its_rows(i64 rows, RowCount wanted, i64 replicas) {
+  if (wanted == kSome) return rows >= 1;
+  const bool may_be_one = wanted != kEachReplica;
+  const bool may_be_each = wanted != kOne;
+  return (may_be_one && rows == 1) || (may_be_each && rows == replicas);
+}
+
+const char* fault_in_rows(const Batch& batch, const Plan& /*plan*/) {
+  const Buffer* b = batch.buffers;
+  for (int name = 0; name < kBuffers; ++name) {
+    if (!has_its_rows(b[name].rows, kRowCounts[name], b[kReplicas].rows))
+      return "a buffer has the wrong number of rows";
+  }
+  if (!holds<Replica>(b[kReplicas], 1) || !holds<Rates>(b[kRates], 1) ||
+      !holds<Epoch>(b[kEpochs], 1))
+    return "a record has the wrong fields";
+  for (const Name name : {kCounts, kList, kSizes, kSites, kOwners, kOffsets}) {
+    if (b[name].rows * b[name].width >= 1LL << 31) return "a buffer is too long for 32-bit indices";
+  }
+  return nullptr;
+}
+
+bool has_row(const Buffer& buffer, i64 index) {
+  return index >= 0 && (buffer.rows == 1 || index < buffer.rows);
+}
+
+const char* fault_in_points(const Batch& batch, const Plan& plan) {
+  const Buffer* b = batch.buffers;
+  for (i64 slot = 0; slot < b[kReplicas].rows; ++slot) {
+    const Rates& rates = rates_of(batch, slot);
+    for (const Name name : {kChoices, kOffsets, kThresholds, kRecoveryWeights, kChords}) {
+      if (!has_row(b[name], rates.point)) return "a replica's point has no table";
+    }
+    if (!has_row(b[kSites], plan.is_arranged != 0 ? slot : rates.point))
+      return "a replica has no sites";
+    if (rates.first_epoch < 0 || rates.first_epoch >= b[kEpochs].rows)
+      return "a replica has no epochs";
+  }
+  return nullptr;
+}
+
+const char* fault_in_records(const Batch& batch, const Plan& plan) {
+  const Buffer* b = batch.buffers;
+  const i64 units = b[kCounts].width;
+  const i64 stops = plan.samples + 1;
+  if (plan.samples < 0 || b[kStops].width < stops) return "stops is too short";
+  if (b[kInfected].width != 0 && b[kInfected].width < stops) return "infected is too short";
+  if (b[kHouseholds].width != 0 && b[kHouseholds].width < stops * units)
+    return "households is too short";
+  for (const Name name : {kHouseholds, kHistory, kCensuses, kSizes}) {
+    if (b[name].width % units != 0 || b[name].item_bytes != b[kCounts].item_bytes)
+      return "a buffer of censuses does not match counts";
+  }
+  const bool knows_kinds = plan.form == kTokens || b[kSizes].width != 0;
+  const i64 kinds = plan.types > 1 ? plan.types : plan.n + 1;
+  if (b[kKindTotals].width != 0 && (!knows_kinds || b[kKindTotals].width != kinds))
+    return "kind_totals has the wrong length";
+  return nullptr;
+}
+
+const char* fault_in_tokens(const Batch& batch, const Plan& plan) {
+  const Buffer* b = batch.buffers;
+  const i64 units = plan.m * plan.types;
+  if (!holds<u16>(b[kCounts], units) || b[kCounts].width != units)
+    return "counts has the wrong shape or type";
+  if (b[kList].item_bytes != 4 || b[kList].width < units + 3)
+    return "list has the wrong shape or type";
+  if (b[kHeld].width != units || !holds<Quad<i32>>(b[kSites], 2 * units))
+    return "held or sites has the wrong length";
+  if (b[kChoices].width != 3 * plan.types * plan.types) return "choices has the wrong length";
+  if ((plan.links == kWindow || plan.is_open != 0) && b[kOwners].width != plan.people)
+    return "owners has the wrong length";
+  if (plan.links == kGraph && (b[kLinks].width == 0 || b[kLinks].width % 4 != 0))
+    return "links has the wrong length";
+  return nullptr;
+}
+
+const char* fault_in_cumulative_counts(const Batch& batch, const Plan& plan) {
+  const Buffer& counts = batch.buffers[kCounts];
+  const Buffer& list = batch.buffers[kList];
+  const bool fits = counts.width == plan.n + 1 && list.width == 2 * plan.n;
+  if (!fits || counts.item_bytes != 4 || list.item_bytes != 4)
+    return "the cumulative counts have the wrong shape or type";
+  if (batch.buffers[kSizes].width != 0) return "random mixing takes no sizes";
+  return nullptr;
+}
+
+const char* fault_in_case_list(const Batch& batch, const Plan& plan) {
+  const Buffer& counts = batch.buffers[kCounts];
+  const Buffer& list = batch.buffers[kList];
+  if (plan.links == kGraph || plan.types != 1) return "a case list takes no graph and no types";
+  if (counts.width != plan.m || counts.item_bytes != (plan.n < 256 ? 1 : 2))
+    return "counts has the wrong shape or type";
+  const i64 home_bytes = plan.n < 256 && plan.m < 65536 ? 2 : 4;
+  if (list.width <= plan.people || list.item_bytes != home_bytes)
+    return "list has the wrong shape or type";
+  return nullptr;
+}
+
+const char* fault_in_population(const Batch& batch, const Plan& plan) {
+  if (plan.n < 1 || plan.n > kLargestHousehold || plan.m < 1 || plan.types < 1)
+    return "the plan's sizes are out of range";
+  if (plan.links == kStencil && plan.side * plan.side != plan.m)
+    return "the grid has the wrong side";
+  if (plan.links == kStencil && batch.buffers[kOffsets].width == 0)
+    return "the grid has no offsets";
+  if (plan.form == kTokens) return fault_in_tokens(batch, plan);
+  if (plan.form == kCumulativeCounts) return fault_in_cumulative_counts(batch, plan);
+  if (plan.form == kCaseList) return fault_in_case_list(batch, plan);
+  return "the plan's form is unknown";
+}
+
+}  // namespace
+
+const char* find_fault(const Batch& batch) {
+  const Buffer& given = batch.buffers[kPlan];
+  if (given.rows != 1 || !holds<Plan>(given, 1)) return "the plan has the wrong fields";
+  for (const auto check : {fault_in_rows, fault_in_points, fault_in_population, fault_in_records}) {
+    if (const char* fault = check(batch, plan_of(batch))) return fault;
+  }
+  return nullptr;
+}
+
+}  // namespace hh

@@ -1,0 +1,170 @@
+// One replica between its moves: samples, restarts and treatments (ensemble/loop.py, history.py).
+//
+// Every thread of the team runs all of this, each on its own copy of the replica's record.
+#ifndef HHJAX_SLOT_H
+#define HHJAX_SLOT_H
+
+#include "census.h"
+#include "team.h"
+
+namespace hh {
+namespace {
+
+// `Method` says when a replica moves next, and rounds a time between stored states.
+template <class Method, class Population, class Team = Alone>
+struct Slot {
+  using Count = typename Population::Count;
+  const Batch& batch;
+  const Plan& plan;
+  const Rates& rates;
+  Replica& replica;
+  i64 slot;
+  Population population;
+  Team team;
+
+  template <class T>
+  HH_STEP Span<T> own(Name name) const {
+    return row<T>(batch.buffers[name], slot);
+  }
+  HH_STEP bool has(Name name) const { return batch.buffers[name].width > 0; }
+  HH_STEP const Epoch& epoch() const {
+    return whole<const Epoch>(batch.buffers[kEpochs])[rates.first_epoch + replica.epoch];
+  }
+  HH_STEP double stop() const { return own<const double>(kStops)[replica.sample] * rates.pace; }
+  HH_STEP bool is_alive() const { return replica.infected > 0 || plan.is_open != 0; }
+
+  // The tick up to which it may move with nothing else to do.
+  HH_STEP double until() const {
+    const double next = stop() < epoch().ends ? stop() : epoch().ends;
+    return has(kHistory) && replica.next_store < next ? replica.next_store : next;
+  }
+
+  // Work on a whole population counts against a call's attempts, which keeps the call bounded.
+  HH_STEP void charge(i64 items) const { replica.left -= items / 8; }
+
+  HH_STEP void copy(Span<Count> to, Span<Count> from) const {
+    for (i64 i = team.rank; i < from.size; i += team.size) to[i] = from[i];
+    team.sync();
+    charge(from.size / 8);
+  }
+  HH_STEP void copy_census(Name name, i64 index) const {
+    population.take_census();
+    copy(own<Count>(name).part(index, population.counts.size), population.counts);
+  }
+
+  HH_STEP void start() const {
+    population.enrol(plan, replica);
+    Method::set_clock(*this, replica.clock);
+  }
+
+  HH_STEP i64 history_depth() const {
+    return batch.buffers[kHistory].width / population.counts.size;
+  }
+
+  HH_STEP void store() const {
+    copy_census(kHistory, replica.stored++ % history_depth());
+    const double span =
+        replica.next_store > rates.first_span ? replica.next_store : rates.first_span;
+    replica.next_store += Method::rounded_up(span / double(history_depth()));
+  }
+
+  HH_STEP void restart() const {
+    const i64 kept = replica.stored < history_depth() ? replica.stored : history_depth();
+    const i32 chosen = One::below(One::low(next_word(replica)), i32(kept));
+    replica.restarts += i64{replica.clock > plan.burn_in * rates.pace};
+    copy(population.counts, own<Count>(kHistory).part(chosen, population.counts.size));
+    charge(population.counts.size * 4);
+    start();
+  }
+
+  HH_STEP void intervene() const {
+    const Epoch& ending = epoch();
+    if (ending.treat >= 0) {
+      const i64 before = replica.infected;
+      Treatment treatment{};
+      treatment.position = replica.position;
+      treatment.stride = replica.stride;
+      treatment.threshold = i32(ending.treat);
+      treatment.by_household = ending.by_household != 0;
+      population.treat(plan, replica, treatment);
+      replica.position += u64(plan.people) * replica.stride;
+      replica.balance += before - replica.infected;
+      charge((4 * before) + population.counts.size);
+    }
+    ++replica.epoch;
+    Method::set_clock(*this, ending.ends);
+  }
+
+  // It returns the sum over households of their count squared, which spans their types.
+  HH_STEP i64 add_to_kinds() const {
+    const Span<double> totals = own<double>(kKindTotals);
+    const Span<Count> counts = population.counts;
+    population.take_census();
+    charge(2 * counts.size);
+    for (i64 unit = team.rank; unit < counts.size; unit += team.size)
+      team.add(totals[population.kind_of(plan, unit)], double(counts[unit]));
+    if (plan.types == 1) return replica.squares;
+    i64 squares = 0;
+    for (i64 household = team.rank; household < plan.m; household += team.size) {
+      i64 together = 0;
+      for (i64 type = 0; type < plan.types; ++type)
+        together += counts[(household * plan.types) + type];
+      squares += together * together;
+    }
+    return team.sum(squares);
+  }
+
+  HH_STEP void add_to_sums() const {
+    if (replica.sample == plan.first) replica.origin = double(replica.infected);
+    const double excess = double(replica.infected) - replica.origin;
+    replica.total += excess;
+    replica.total_squared += excess * excess;
+    if (replica.sample < plan.middle) replica.total_early += excess;
+    replica.household_squares += double(has(kKindTotals) ? add_to_kinds() : replica.squares);
+  }
+
+  // It returns false, and does nothing, if the buffer of censuses must be emptied first.
+  HH_STEP bool observe() const {
+    const i64 sample = replica.sample;
+    if (sample >= plan.first && sample < plan.samples) {
+      if (has(kCensuses)) {
+        if (replica.waiting * population.counts.size == batch.buffers[kCensuses].width)
+          return false;
+        copy_census(kCensuses, replica.waiting++);
+      }
+      add_to_sums();
+    }
+    if (has(kInfected) && team.rank == 0) own<i32>(kInfected)[sample] = i32(replica.infected);
+    if (has(kHouseholds)) copy_census(kHouseholds, sample);
+    if (sample == plan.samples) population.take_census();  // a survivor ends with its counts true
+    ++replica.sample;
+    return true;
+  }
+
+  // Do all that falls before the next move, and say whether this call may make it.
+  HH_COLD bool settle() const {
+    if (replica.is_fresh != 0) {
+      start();
+      replica.balance = -replica.infected;
+      replica.is_fresh = 0;
+    }
+    for (; replica.sample <= plan.samples; --replica.left) {
+      if (!is_alive() && has(kHistory)) restart();
+      if (!is_alive() || replica.left <= 0) return false;
+      if (replica.clock > epoch().ends && epoch().ends <= stop()) {
+        intervene();
+      } else if (has(kHistory) && replica.clock > replica.next_store) {
+        store();
+      } else if (replica.clock <= stop()) {
+        return true;
+      } else if (!observe()) {
+        return false;
+      }
+    }
+    return false;
+  }
+};
+
+}  // namespace
+}  // namespace hh
+#endif
