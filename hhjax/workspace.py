@@ -23,6 +23,7 @@ class Workspace:
         self.workers = None if workers is None else int(workers)
         self.stop = threading.Event()
         self.seconds_done = 0.0
+        self.status = ""  # what a search has found so far, to be shown with its progress
         self._lock = threading.Lock()
         self._kept: dict[str, Arrays] = {}
 

@@ -18,7 +18,7 @@ class Grid:
     def __init__(self, config: Config, required: Sequence[str]) -> None:
         self.config = config
         self.axes: dict[str, np.ndarray] = {}
-        self.notes: list[str] = []
+        self.notes = list(config.warnings)
         if config.cases:
             self.axes["case"] = np.array(list(config.cases), object)
         self.axes |= {

@@ -271,6 +271,18 @@ class Config(_Population):
     fit: FitSection = FitSection()
     cluster: ClusterSection = ClusterSection()
 
+    _warnings: tuple[str, ...] = ()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """For the result, from a file whose values have been filled in."""
+        return self._warnings
+
+    def with_warnings(self, *warnings: str) -> Self:
+        copy = self.model_copy()
+        copy._warnings = warnings
+        return copy
+
     @property
     def layout(self) -> str:
         """The section that says who is linked."""

@@ -34,9 +34,10 @@ def _readings(
         then, before = recent[0] if recent else (now, done)
         pace = (done - before) / (now - then) if done > before else 0
         if workspace.seconds_done > 1.01 * total:  # a search learns its length as it goes
-            yield done, "taking longer than estimated"
+            left = "taking longer than estimated"
         else:
-            yield done, f"about {duration((1 - done) / pace)} left" if pace else "working"
+            left = f"about {duration((1 - done) / pace)} left" if pace else "working"
+        yield done, f"{left}; {workspace.status}" if workspace.status else left
 
 
 def _show_bar(readings: Iterator[tuple[float, str]]) -> None:

@@ -154,6 +154,7 @@ class Critical(Study):
             done = workspace.seconds_done
             workspace.save(unit.name, {k: np.asarray(v) for k, v in self._search(rounds).items()})
             workspace.credit(done + unit.seconds - workspace.seconds_done)
+            workspace.status = ""
             for name in rounds.saved:
                 workspace.drop(name)
 

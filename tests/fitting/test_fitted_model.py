@@ -6,6 +6,7 @@ import xarray as xr
 from support import ROOT
 
 import hhjax
+from hhjax.studies import plan
 from hhjax.studies.fit import fitted_model
 
 
@@ -48,3 +49,34 @@ def test_what_the_fit_does_not_give_is_refused(sites, group, message):
 
 def test_a_withheld_rate_that_the_caller_has_is_not_needed(sites):
     assert fitted_model(sites, "south", given=["w", "b"]) == {"n": 3, "gamma": 0.5}
+
+
+def warnings_of(fit, sections, folder, **model):
+    fit.to_netcdf(folder / "fit.nc")
+    config = {"model": {"from": str(folder / "fit.nc"), "group": "north"} | model} | sections
+    if "study" not in sections:
+        config["simulation"] = {"seed": 1, "t_max": 1}
+    return plan(config)[1].grid.notes
+
+
+@pytest.mark.parametrize(
+    ("fitted_at", "sections", "message"),
+    [
+        (None, {"ring": {"m": 9, "L": "all"}}, None),
+        (None, {"ring": {"m": 9, "L": 4}}, None),
+        (None, {"study": "scf"}, None),
+        (None, {"ring": {"m": 9, "L": 1}}, "under random mixing, but this run has another range"),
+        (None, {"torus": {"m": 9, "L": 1}}, "under random mixing, but"),
+        (2, {"ring": {"m": 25, "L": 2}}, None),
+        (2, {"ring": {"m": 25, "L": "all"}}, "ring with L = 2, but this run assumes random mixing"),
+        (2, {"study": "scf"}, "assumes random mixing"),
+        (2, {"ring": {"m": 25, "L": [2, 3]}}, "another range"),
+        (2, {"ring": {"m": 25, "L": 2}, "cases": {"a": {}, "c": {"L": "all"}}}, "another range"),
+        (2, {"torus": {"m": 25, "L": 2}}, "another range or layout"),
+    ],
+)
+def test_rates_draw_a_warning_at_another_range(sites, tmp_path, fitted_at, sections, message):
+    fit = sites.assign_coords(L=fitted_at).assign_attrs(layout="ring") if fitted_at else sites
+    found = warnings_of(fit, sections, tmp_path)
+    assert [message in note for note in found] == ([True] if message else [])
+    assert not warnings_of(fit, sections, tmp_path, w=1, b=1)

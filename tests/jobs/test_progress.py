@@ -15,3 +15,5 @@ def test_time_left_is_promised_only_within_the_estimate(monkeypatch, more, text)
     assert next(readings) == (0.4, "working")
     workspace.credit(more)
     assert text in next(readings)[1]
+    workspace.status = "so far, 2"
+    assert next(readings)[1].endswith("; so far, 2")

@@ -1,5 +1,6 @@
 """Rounds of an adaptive search: replicas at several `b`, saved so that a stopped search replays."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,6 +12,7 @@ from hhjax.ensemble.driver import run_tasks
 from hhjax.ensemble.resampling import GROUPS, jackknife_error
 from hhjax.ensemble.task import Protocol, Task
 from hhjax.errors import RunError
+from hhjax.household import Rates, States
 from hhjax.model.layouts import description
 from hhjax.model.point import Point
 from hhjax.workspace import Arrays, Workspace
@@ -33,6 +35,25 @@ class Space(NamedTuple):
 _SPACES = {1: Space(2 / 3, 2 / 3, 0.6, 0.3), 2: Space(1.0, 0.6, 0.8, 0.6)}
 
 
+def _outbreak_time(point: Point) -> float:
+    """The mean time for which one case keeps a lone household infected, for the slowest type."""
+    if len(point.households.members) < 2:
+        w = np.mean(point.w)
+        gamma = np.mean(point.gamma)
+        k = np.arange(1, point.n + 1)
+        with np.errstate(over="ignore"):
+            visits = np.cumprod(np.r_[1, (point.n - k[:-1]) * w / gamma])
+            return float(np.sum(visits / (k * gamma)))
+    states = States.of(point.households.members)
+    rates = Rates(w=np.array(point.w), force=0.0, gamma=np.array(point.gamma))
+    leaving = -states.generator(rates)[1:, 1:]
+    try:
+        times = np.linalg.solve(leaving, np.ones(len(leaving)))
+    except np.linalg.LinAlgError:
+        return math.inf
+    return float(times[states.cases[1:] == 1].max()) if times.min() > 0 else math.inf
+
+
 @dataclass(frozen=True)
 class Scales:
     """Rough scales that size a search's populations and times. No result rests on them."""
@@ -47,13 +68,6 @@ class Scales:
     def space(self) -> Space:
         return _SPACES[self.dimensions]
 
-    def _outbreak_times(self) -> np.ndarray:
-        """The mean time that a lone household spends at each count, from one case."""
-        n, w, gamma = self.point.n, np.mean(self.point.w), np.mean(self.point.gamma)
-        k = np.arange(1, n + 1)
-        with np.errstate(over="ignore"):
-            return np.cumprod(np.r_[1, (n - k[:-1]) * w / gamma]) / (k * gamma)
-
     @property
     def links(self) -> float:
         """A household's links, over those that it has at the shortest range."""
@@ -64,9 +78,9 @@ class Scales:
         """The generations for which the range makes the epidemic look mean-field."""
         return (self.point.n * self.links) ** self.space.crossover
 
-    @property
+    @functools.cached_property
     def time(self) -> float:
-        return float(self._outbreak_times().sum()) * self.crossover
+        return _outbreak_time(self.point) * self.crossover
 
     def reach(self, duration: float) -> float:
         """About how many households along an axis an outbreak at the threshold spreads over."""
@@ -86,6 +100,13 @@ class Rounds:
         self.name, self.point, self.seed, self.workspace = name, point, seed, workspace
         self.count = 0
         self.saved: list[str] = []
+
+    def report(self, log_b: float, width: float) -> None:
+        """Show where the threshold seems to lie so far."""
+        low, high = (math.exp(log_b + side * width) for side in (-1, 1))
+        digits = max(math.ceil(-math.log10(width)), 0) + 2
+        bracket = f"{low:.{digits}g} to {high:.{digits}g}"
+        self.workspace.status = f"so far, b_c at L = {self.point.L} is about {bracket}"
 
     def run(
         self, m: int, log_b: np.ndarray, protocol: Protocol, replicas: int = GROUPS

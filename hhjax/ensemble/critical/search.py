@@ -125,6 +125,7 @@ class _StageRun:
             times, f = _decay(self.rounds, self.duration, self.x[-1])
             self.f.append(f)
             if stage := self._estimate(times):
+                self.rounds.report(stage.log_b[0], 2 * stage.se)
                 return stage
 
     def _estimate(self, times: np.ndarray) -> Stage | None:
@@ -180,6 +181,7 @@ def find_threshold(rounds: Rounds, scf_threshold: float, precision: float) -> St
     """The first stage that reaches this relative standard error."""
     scales = Scales(rounds.point)
     centre, width = _first_guess(rounds, scales, scf_threshold)
+    rounds.report(centre, 3 * width)
     stage = _StageRun(rounds, FIRST_DURATION * scales.time, centre, width).refine()
     while True:
         width = _RESPONSE / (stage.sensitivity * LONGER**scales.space.response)
