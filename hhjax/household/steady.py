@@ -10,27 +10,23 @@ Any other process takes the general form, at a cost of the cube of the number of
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from hhjax.household.states import States, array_module
 from hhjax.household.transitions import INFECTION, RECOVERY, Rates, is_birth_death
-from hhjax.numerics import divide, eliminate
+from hhjax.numerics import divide, eliminate, sweep
 
 
 def steady_state(states: States, rates: Rates) -> Any:
     """The chance of each state of one kind of household, at one set of rates.
 
-    NumPy rates of like people give a NumPy answer, and compile nothing if the process is
-    birth-death. That form has no derivative at a force of 0, where `general_form` has.
+    NumPy rates give a NumPy answer, and compile nothing. For like people in a birth-death process
+    it has no derivative at a force of 0, where `general_form` and `count_chances` have.
     """
     if states.counts.shape[1] > 1 or not is_birth_death(states.transitions):
-        if array_module(rates) is jnp:
-            return general_form(states.rate_matrix(rates))
-        with jax.enable_x64(True):
-            return np.asarray(general_form(jnp.asarray(states.rate_matrix(rates))))
+        return general_form(states.rate_matrix(rates))
     xp, n = array_module(rates), len(states.kind) - 1
     k = np.arange(n)
     single = Rates(*(xp.reshape(rate, ()) for rate in rates))
@@ -40,12 +36,38 @@ def steady_state(states: States, rates: Rates) -> Any:
     return weights / weights.sum()
 
 
-def general_form(matrix: Array) -> Array:
+def general_form(matrix: Any) -> Any:
     """The steady state of a matrix of rates, by an elimination that subtracts nothing."""
-    each = jnp.eye(len(matrix) - 1, dtype=matrix.dtype)
-    times, _ = eliminate(matrix[1:, 1:], matrix[1:, 0], each)
-    weights = jnp.insert(matrix[0, 1:] @ times, 0, 1.0)
-    return divide(weights, weights.sum())
+    if isinstance(matrix, np.ndarray):
+        weights = np.append(1.0, outbreak_times(matrix))
+        return weights / weights.sum()
+    odds = jnp.insert(_gathered(matrix, jnp.eye(len(matrix) - 1, dtype=matrix.dtype)), 0, 1.0)
+    return divide(odds, odds.sum())
+
+
+def general_means(matrix: Array, values: np.ndarray) -> Array:
+    """`general_form(matrix) @ values` at half the cost. The first state's values must be 0."""
+    gathered = _gathered(matrix, jnp.insert(values[1:], 0, 1.0, axis=1))
+    return divide(gathered[1:], 1 + gathered[0])
+
+
+def _gathered(matrix: Array, rewards: Array) -> Array:
+    """Each reward that the other states yield, for each unit of time in the first."""
+    return matrix[0, 1:] @ eliminate(matrix[1:, 1:], matrix[1:, 0], rewards)[0]
+
+
+def outbreak_times(matrix: np.ndarray) -> np.ndarray:
+    """The time in each state but the first, for each unit of time in the first. In NumPy."""
+    rates = matrix.astype(float)
+    for state in range(len(rates) - 1, 0, -1):
+        sources = np.flatnonzero(rates[:state, state])
+        rates[sources, state] /= rates[state, :state].sum()
+        rates[sources, :state] += np.outer(rates[sources, state], rates[state, :state])
+    times = np.ones(len(rates))
+    for state in range(1, len(rates)):
+        sources = np.flatnonzero(rates[:state, state])
+        times[state] = times[sources] @ rates[sources, state]
+    return times[1:]
 
 
 def log_weights(rates: Rates, n: int) -> Any:
@@ -72,3 +94,29 @@ def count_polynomials(if_clear: Array, if_infected: Array) -> Array:
 
     nobody = jnp.zeros((len(if_clear) + 1, *if_clear.shape[1:]), if_infected.dtype).at[0].set(1)
     return lax.scan(add, nobody, (if_clear, if_infected))[0]
+
+
+def rise_over_fall(rates: Rates, k: Any, n: Any) -> Any:
+    """`P[k + 1] / P[k]` for `n` like people in a birth-death process."""
+    return INFECTION.total(rates, k, n) * (1 / RECOVERY.total(rates, k + 1, n))
+
+
+def count_chances(rates: Rates, sizes: np.ndarray) -> tuple[Array, Array]:
+    """The chances of exactly `k` and of at least `k` infected, as (k, size), for like people.
+
+    It is the product form, as a sweep of ratios that cannot overflow and is smooth at a force of 0.
+    """
+
+    def descend(lowest: Array, k: Array) -> Any:
+        # Given a count of at least k: the chance that it is k, and that it is more.
+        odds = rise_over_fall(rates, k, sizes)
+        stays = divide(lowest, lowest + odds)
+        return stays, (stays, divide(odds, lowest + odds))
+
+    ones = jnp.ones(sizes.shape, sizes.dtype)
+    _, (stays, passes) = sweep(
+        descend, ones, np.arange(sizes.max(), dtype=sizes.dtype), reverse=True
+    )
+    _, tails = sweep(lambda tail, chance: (tail * chance,) * 2, ones, passes)
+    tails = jnp.concatenate([ones[None], tails])
+    return tails * jnp.concatenate([stays, ones[None]]), tails

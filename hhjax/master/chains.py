@@ -1,25 +1,23 @@
-"""The states and transitions of a whole population, merged under its symmetries."""
+"""The states and jumps of a whole population, merged under its symmetries."""
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+
+from hhjax.household import Rates, States, Transition
 
 MIXING_STATES = 60_000
 RING_STATES = 300_000  # before rotations and reflections are merged
 
 
-class Moves(NamedTuple):
-    source: np.ndarray
+class PopulationChain(NamedTuple):
+    infected: np.ndarray  # the total in each state
+    source: np.ndarray  # this and the next two have an entry for each jump
     target: np.ndarray
     rate: np.ndarray
-
-
-class Chain(NamedTuple):
-    infected: np.ndarray  # the total in each state
-    infections: Moves
-    recoveries: Moves
 
 
 def _is_mixing(m: int, L: int | str) -> bool:
@@ -34,18 +32,19 @@ def is_solvable(n: int, m: int, L: int | str) -> bool:
     return m * math.log(n + 1) <= math.log(RING_STATES)
 
 
-def build(n: int, m: int, L: int | str, w: float, b: float, importation: float) -> Chain:
-    """Rates are in units of `gamma`."""
-    if _is_mixing(m, L):
-        return _mixing(n, m, w, b, importation)
-    return _ring(n, m, int(L), w, b, importation)
+def build(n: int, m: int, L: int | str, rates: Rates, b: float) -> PopulationChain:
+    """`rates.force` is the importation, to which the contacts at the rate `b` are added."""
+    return _mixing(n, m, rates, b) if _is_mixing(m, L) else _ring(n, m, int(L), rates, b)
 
 
-def _joined(moves: list[Moves]) -> Moves:
-    return Moves(*map(np.concatenate, zip(*moves, strict=True)))
+def _household_edges(n: int) -> Iterator[tuple[int, int, Transition]]:
+    """The count before, the count after, and the transition."""
+    states = States.of(n)
+    for k, after, number in zip(*(column.tolist() for column in states.edges[:3]), strict=True):
+        yield k, after, states.transitions[number]
 
 
-def _mixing(n: int, m: int, w: float, b: float, importation: float) -> Chain:
+def _mixing(n: int, m: int, rates: Rates, b: float) -> PopulationChain:
     """Column `j` of a state counts households with at least `n - j` infected, so a row rises."""
     rows = itertools.combinations_with_replacement(range(m + 1), n)
     tails = np.fromiter(itertools.chain.from_iterable(rows), np.int32).reshape(-1, n)
@@ -53,35 +52,37 @@ def _mixing(n: int, m: int, w: float, b: float, importation: float) -> Chain:
     terms = [np.arange(m + 1)]
     while len(terms) < n:
         terms.append(np.cumsum(terms[-1]))
-    tails = tails[
-        np.argsort(sum(term[column] for term, column in zip(terms, tails.T, strict=True)))
-    ]
+    indices = sum(term[column] for term, column in zip(terms, tails.T, strict=True))
+    tails = tails[np.argsort(indices)]
     infected = tails.sum(axis=1)
-    columns = [np.zeros_like(infected), *tails.T, np.full_like(infected, m)]
-    infections, recoveries = [], []
-    for j, k in enumerate(reversed(range(n))):
-        lower = np.flatnonzero(columns[j + 2] > columns[j + 1])
-        more, tail, fewer = (column[lower] for column in columns[j : j + 3])
-        upper = lower + terms[j][tail + 1] - terms[j][tail]
-        force = k * w + b * (infected[lower] - k) / ((m - 1) * n) + importation
-        infections.append(Moves(lower, upper, (fewer - tail) * (n - k) * force))
-        recoveries.append(Moves(upper, lower, (tail + 1 - more) * (k + 1.0)))
-    return Chain(infected, _joined(infections), _joined(recoveries))
+    at_least = [np.full_like(infected, m), *tails.T[::-1], np.zeros_like(infected)]
+    jumps = []
+    for k, after, transition in _household_edges(n):
+        households = at_least[k] - at_least[k + 1]
+        source = np.flatnonzero(households)
+        target = source.copy()
+        for crossed in range(min(k, after) + 1, max(k, after) + 1):
+            tail = at_least[crossed][source]
+            target += terms[n - crossed][tail + np.sign(after - k)] - terms[n - crossed][tail]
+        force = rates.force + b * (infected[source] - k) / ((m - 1) * n)
+        rate = households[source] * transition.total(rates._replace(force=force), k, n)
+        jumps.append((source, target, rate))
+    return PopulationChain(infected, *map(np.concatenate, zip(*jumps, strict=True)))
 
 
-def _ring(n: int, m: int, L: int, w: float, b: float, importation: float) -> Chain:
+def _ring(n: int, m: int, L: int, rates: Rates, b: float) -> PopulationChain:
     """A state is a number in base `n + 1`, with a digit for each household."""
     places = (n + 1) ** np.arange(m)
     digits = np.arange((n + 1) ** m)[:, None] // places % (n + 1)
     images = [np.roll(order, turn) for order in (places, places[::-1]) for turn in range(m)]
     codes, index = np.unique((digits @ np.array(images).T).min(axis=1), return_inverse=True)
-    k = digits[codes]
-    near = sum(np.roll(k, step, axis=1) + np.roll(k, -step, axis=1) for step in range(1, L + 1))
-
-    def moves(rates: np.ndarray, change: int) -> Moves:
-        state, household = np.nonzero(rates)
-        target = index[codes[state] + change * places[household]]
-        return Moves(state, target, rates[state, household])
-
-    infections = moves((n - k) * (k * w + b * near / (2 * L * n) + importation), 1)
-    return Chain(k.sum(axis=1), infections, moves(k.astype(float), -1))
+    counts = digits[codes]
+    near = sum(np.roll(counts, step, axis=1) for step in range(-L, L + 1) if step)
+    forces = rates.force + b * np.asarray(near) / (2 * L * n)
+    jumps = []
+    for k, after, transition in _household_edges(n):
+        source, household = np.nonzero(counts == k)
+        target = index[codes[source] + (after - k) * places[household]]
+        rate = transition.total(rates._replace(force=forces[source, household]), k, n)
+        jumps.append((source, target, np.broadcast_to(rate, source.shape)))
+    return PopulationChain(counts.sum(axis=1), *map(np.concatenate, zip(*jumps, strict=True)))

@@ -54,7 +54,8 @@ def _precision(tree: Any) -> np.dtype:
 
 def _widened(kernel: Callable[..., Any], shape: tuple[int, ...], model: Model) -> Any:
     """XLA rounds a narrow batch differently from any wider one, so repeat its points."""
-    dtype, size = _precision(model), math.prod(shape)
+    dtype = _precision(model)
+    size = math.prod(shape)
     wide = jax.tree.map(lambda x: np.resize(np.broadcast_to(x, shape), _LANES).astype(dtype), model)
     results = _mapped(kernel, (_LANES,), (wide,), ())
     return jax.tree.map(lambda x: x[:size].reshape(shape + x.shape[1:]), results)
@@ -78,7 +79,7 @@ def _mapped(kernel: Callable[..., Any], shape: tuple[int, ...], inputs: Any, sha
 
     def at_point(model: Model, *values: Array) -> Any:
         valid = _is_valid(model)
-        return jax.tree.map(lambda x: _void(x, valid), kernel(model, *values, *shared))
+        return jax.tree.map(lambda x: _masked(x, valid), kernel(model, *values, *shared))
 
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), jax.vmap(at_point)(*flat))
 
@@ -89,5 +90,5 @@ def _is_valid(model: Model) -> Array:
     return functools.reduce(operator.and_, checks)
 
 
-def _void(value: Array, valid: Array) -> Array:
+def _masked(value: Array, valid: Array) -> Array:
     return value & valid if value.dtype == bool else value * jnp.where(valid, 1.0, jnp.nan)

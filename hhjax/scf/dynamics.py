@@ -15,9 +15,9 @@ from hhjax.model.programme import Change, Factors, Programme
 from hhjax.numerics import with_forward_jacobian
 from hhjax.scf import scaled
 from hhjax.scf.batch import bounded, pointwise
-from hhjax.scf.rosenbrock import Stretch, advance
+from hhjax.scf.mean_field import MeanField
+from hhjax.scf.rosenbrock import AcceptedStep, advance
 from hhjax.scf.scaled import Scaled
-from hhjax.scf.states import Chain
 from hhjax.scf.steady import theory
 
 _STATES = 2_000
@@ -102,69 +102,79 @@ def _from_fraction(model: Model, fraction: Array | None, times: Array, changes: 
     return solve(values, times, changes) * jnp.where(valid, 1.0, jnp.nan)
 
 
-class _Spell(NamedTuple):
+class _Interval(NamedTuple):
     """The time from one change to the next. Its clock starts at 0, to keep its digits."""
 
     origin: Array
     factors: Array
     floor: Array  # about the least level that importation allows
     factor: Array  # of the scaled chances
-    stretch: Stretch
+    step: AcceptedStep
 
 
-def _with_factors(chain: Chain, factors: Array) -> Chain:
+def _with_factors(field: MeanField, factors: Array) -> MeanField:
     by = dict(zip(Factors._fields, factors, strict=True))
-    given = {name: rate for name in by if (rate := getattr(chain, name)) is not None}
-    return chain._replace(**{name: rate * by[name] for name, rate in given.items()})
+    given = {name: rate for name in by if (rate := getattr(field, name)) is not None}
+    return field._replace(**{name: rate * by[name] for name, rate in given.items()})
 
 
-def _begin(chain: Chain, state: Scaled, time: Array, factors: Array) -> _Spell:
+def _begin(field: MeanField, state: Scaled, time: Array, factors: Array) -> _Interval:
     # The greater of the rates, since all the factors may be 0.
-    fast = _with_factors(chain, jnp.maximum(factors, 1.0))
-    pace = jnp.max(fast.infection(fast.force(jnp.ones_like(fast.gamma))) + fast.recovery())
-    importation, floor = _with_factors(chain, factors).importation, jnp.zeros_like(pace)
+    fast = _with_factors(field, jnp.maximum(factors, 1.0))
+    pace = jnp.max(fast.rate_matrix(fast.force(jnp.ones_like(fast.gamma))).sum(axis=1))
+    importation = _with_factors(field, factors).importation
+    floor = jnp.zeros_like(pace)
     if importation is not None:
         floor = lax.stop_gradient(importation / pace)
-        state = scaled.rebased(chain, state, floor)
-    return _Spell(time, factors, floor, state.factor, Stretch.first(state.vector, 0.01 / pace))
+        state = scaled.rebased(field, state, floor)
+    return _Interval(
+        time, factors, floor, state.factor, AcceptedStep.first(state.vector, 0.01 / pace)
+    )
 
 
-def _reach(chain: Chain, spell: _Spell, time: Array, wall: Array) -> tuple[_Spell, Scaled]:
-    current, elapsed = _with_factors(chain, spell.factors), time - spell.origin
+def _reach(
+    field: MeanField, interval: _Interval, time: Array, limit: Array
+) -> tuple[_Interval, Scaled]:
+    current = _with_factors(field, interval.factors)
+    elapsed = time - interval.origin
 
-    def field(vector: Array) -> Array:
-        return scaled.drift(current, Scaled(spell.factor, vector), spell.floor)
+    def drift(vector: Array) -> Array:
+        return scaled.drift(current, Scaled(interval.factor, vector), interval.floor)
 
-    stretch = advance(field, spell.stretch, elapsed, wall - spell.origin)
-    return spell._replace(stretch=stretch), Scaled(spell.factor, stretch.at(elapsed))
+    step = advance(drift, interval.step, elapsed, limit - interval.origin)
+    return interval._replace(step=step), Scaled(interval.factor, step.at(elapsed))
 
 
 def _solve(model: Model, fraction: Array | None, times: Array, changes: Array) -> Array:
-    chain, solver = Chain.of(model), theory(model)
+    field = MeanField.of(model)
+    solver = theory(model)
     if fraction is None:
-        start = scaled.from_chances(chain, solver.state_chances(model, solver.solve(model)))
+        start = scaled.from_chances(field, solver.state_chances(model, solver.solve(model)))
     else:
-        start = scaled.from_fraction(chain.states, fraction)
+        start = scaled.from_fraction(field, fraction)
     # One list of stops. The sort is stable, so a change comes before a sample at its time.
-    stops, end = jnp.concatenate([changes[:, 0], times]), times.max()
+    stops = jnp.concatenate([changes[:, 0], times])
+    end = times.max()
     order = jnp.argsort(stops, stable=True)
-    walls = jnp.where(order < len(changes), jnp.minimum(stops[order], end), end)
+    limits = jnp.where(order < len(changes), jnp.minimum(stops[order], end), end)
 
-    def visit(spell: _Spell, stop: tuple[Array, Array]) -> tuple[_Spell, Array]:
-        index, wall = stop
-        spell, state = _reach(chain, spell, jnp.minimum(stops[index], end), wall)
+    def visit(interval: _Interval, stop: tuple[Array, Array]) -> tuple[_Interval, Array]:
+        index, limit = stop
+        interval, state = _reach(field, interval, jnp.minimum(stops[index], end), limit)
 
-        def change() -> _Spell:
+        def change() -> _Interval:
             row = changes[index]
-            after = scaled.treated(chain.states, state, row[1], row[2] > 0)
-            return _begin(chain, after, row[0], row[3:])
+            after = scaled.treated(field, state, row[1], row[2] > 0)
+            return _begin(field, after, row[0], row[3:])
 
         if len(changes):
-            spell = lax.cond((index < len(changes)) & (stops[index] <= end), change, lambda: spell)
-        return spell, state.level(chain)
+            interval = lax.cond(
+                (index < len(changes)) & (stops[index] <= end), change, lambda: interval
+            )
+        return interval, state.level(field)
 
-    first = _begin(chain, start, jnp.zeros_like(end), jnp.ones(len(Factors._fields), end.dtype))
-    _, levels = lax.scan(visit, first, (order, lax.cummin(walls, reverse=True)))
+    first = _begin(field, start, jnp.zeros_like(end), jnp.ones(len(Factors._fields), end.dtype))
+    _, levels = lax.scan(visit, first, (order, lax.cummin(limits, reverse=True)))
     levels = jnp.zeros_like(levels).at[order].set(levels)[len(changes) :]
     levels *= jnp.where(jnp.isfinite(levels).all(), 1.0, jnp.nan)
     return levels - lax.stop_gradient(levels - jnp.clip(levels, 0.0, 1.0))

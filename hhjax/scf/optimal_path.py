@@ -17,7 +17,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from hhjax.scf.population import Population
+from hhjax.household import Rates, States, steady_state
+from hhjax.scf.size_mix import SizeMix
 from hhjax.scf.tilted import NODES, POSITIONS, WEIGHTS, Tilted
 
 _ELEMENTS = (12, 24, 48, 96, 192)
@@ -25,19 +26,20 @@ _ROUGH_ELEMENTS = 48  # the most on which to look for a first path
 _RELAXATIONS = 24  # the time that the path is given on either side of its middle
 _SETTLED = 1e-6  # the relative change of the action in the last refinement, far above its error
 _NEWTON_STEPS = 30
-_EASINGS = 4  # how often the search for a first guess may halve log R*
+_HALVINGS = 4  # how often the search for a first guess may halve log R*
 
 
-class _Scales(NamedTuple):
+class _PathScales(NamedTuple):
     force: float  # in the endemic state
     slowest: float  # about the rate at which that state relaxes, and no more
     fastest: float  # about the rate at which the force falls
 
     @classmethod
-    def of(cls, population: Population) -> "_Scales":
-        root = math.log(population.b * population.level())
-        margin = (population.log_gain(root - 1e-3) - population.log_gain(root + 1e-3)) / 2e-3
-        slowest = margin / max(map(_lingering, population.chances(math.exp(root))))
+    def of(cls, mix: SizeMix) -> "_PathScales":
+        root = math.log(mix.b * mix.level())
+        margin = (mix.log_gain(root - 1e-3) - mix.log_gain(root + 1e-3)) / 2e-3
+        households = mix.households(math.exp(root))
+        slowest = margin / max(_added_infected_time(*household) for household in households)
         return cls(math.exp(root), slowest, max(slowest, math.exp(root)))
 
     def edges(self, elements: int) -> np.ndarray:
@@ -46,30 +48,32 @@ class _Scales(NamedTuple):
         return np.sinh(reach * np.linspace(-1, 1, elements + 1)) / self.fastest
 
 
-def _lingering(chances: np.ndarray) -> float:
-    """The most infected time that one more case adds to a household under a fixed force."""
-    k = np.arange(len(chances))
-    flows = np.outer(chances, chances) * (k - k[:, None])
-    return max(flows[:j, j:].sum() / (j * chances[j]) for j in k[1:] if chances[j] > 1e-280)
+def _added_infected_time(states: States, rates: Rates) -> float:
+    """About the most infected time that one more case adds to a household under a fixed force."""
+    chances = steady_state(states, rates)
+    k = states.cases
+    excess = np.outer(chances, chances) * (k - k[:, None])
+    flows = chances[:, None] * states.rate_matrix(rates)
+    return max(excess[:j, j:].sum() / flows[j:, :j].sum() for j in k[1:] if chances[j] > 1e-280)
 
 
 class Path(NamedTuple):
-    population: Population
-    scales: _Scales
+    mix: SizeMix
+    scales: _PathScales
     edges: np.ndarray
     force: np.ndarray  # at each node, in order of time
     households: list[Tilted]  # for each size
 
     @classmethod
     def through(
-        cls, population: Population, scales: _Scales, edges: np.ndarray, force: np.ndarray
+        cls, mix: SizeMix, scales: _PathScales, edges: np.ndarray, force: np.ndarray
     ) -> "Path":
         fields = force[::-1].reshape(-1, NODES), force.reshape(-1, NODES)
         households = [
-            Tilted.solve(w, chances, np.diff(edges), *fields)
-            for w, chances in zip(population.w, population.chances(scales.force), strict=True)
+            Tilted.solve(*household, np.diff(edges), *fields)
+            for household in mix.households(scales.force)
         ]
-        return cls(population, scales, edges, force, households)
+        return cls(mix, scales, edges, force, households)
 
     @property
     def weights(self) -> np.ndarray:
@@ -78,7 +82,7 @@ class Path(NamedTuple):
 
     @property
     def _coupling(self) -> np.ndarray:
-        return self.population.mean_size / self.population.b * self.weights
+        return self.mix.mean_size / self.mix.b * self.weights
 
     @property
     def _overlap(self) -> float:
@@ -87,16 +91,20 @@ class Path(NamedTuple):
     @property
     def action(self) -> float:
         logs = [household.log_mean for household in self.households]
-        return -float(self.population.shares @ logs) - self._overlap
+        return -float(self.mix.shares @ logs) - self._overlap
 
     @property
     def gradient(self) -> np.ndarray:
-        """Of the action, in each `w` and then `b`. It is stationary, so the path may stay put."""
-        slopes = [household.slope_in_w() for household in self.households]
-        return np.append(-self.population.shares * slopes, self._overlap / self.population.b)
+        """Of the action, in each `w`, `b` and any further rate. The path may stay put."""
+
+        def slopes(name: str) -> np.ndarray:
+            return -self.mix.shares * [household.slope_in(name) for household in self.households]
+
+        further = [slopes(name).sum() for name in Rates._field_defaults]
+        return np.array([*slopes("w"), self._overlap / self.mix.b, *further])
 
     def _mean(self, quantity: Callable[[Tilted], np.ndarray]) -> Any:
-        pairs = zip(self.population.shares, self.households, strict=True)
+        pairs = zip(self.mix.shares, self.households, strict=True)
         return sum(share * quantity(household) for share, household in pairs)
 
     def residual(self) -> np.ndarray:
@@ -137,18 +145,16 @@ def _newton(path: Path) -> Path | None:
     return None
 
 
-def _refined(
-    population: Population, scales: _Scales, elements: int, guide: Path | None
-) -> Path | None:
+def _refined(mix: SizeMix, scales: _PathScales, elements: int, similar: Path | None) -> Path | None:
     """The path on this many elements, from one like it or from a logistic fall."""
     edges = scales.edges(elements)
-    if guide is None:
-        rates = np.geomspace(scales.slowest, max(population.sizes) * scales.fastest, 5)
+    if similar is None:
+        rates = np.geomspace(scales.slowest, max(mix.sizes) * scales.fastest, 5)
         shapes = expit(-np.outer(rates, _times(edges)))
     else:
-        places = [_times(np.linspace(0, 1, len(each))) for each in (edges, guide.edges)]
-        shapes = np.interp(places[0], places[1], guide.force / guide.scales.force)[None]
-    starts = [Path.through(population, scales, edges, scales.force * shape) for shape in shapes]
+        places = [_times(np.linspace(0, 1, len(each))) for each in (edges, similar.edges)]
+        shapes = np.interp(places[0], places[1], similar.force / similar.scales.force)[None]
+    starts = [Path.through(mix, scales, edges, scales.force * shape) for shape in shapes]
     misfits = np.nan_to_num([np.abs(start.residual()).max() for start in starts], nan=np.inf)
     path = _newton(starts[int(misfits.argmin())])
     if path is None:
@@ -158,40 +164,40 @@ def _refined(
     return path if falls and path.action > 0 else None
 
 
-def _rough(population: Population, elements: int, easings: int) -> Path | None:
+def _rough(mix: SizeMix, elements: int, halvings: int) -> Path | None:
     """A first path; if need be, by way of one nearer the threshold."""
-    scales = _Scales.of(population)
-    if (path := _refined(population, scales, elements, None)) or not easings:
+    scales = _PathScales.of(mix)
+    if (path := _refined(mix, scales, elements, None)) or not halvings:
         return path
-    span = population.log_reproduction_number / 2
-    path = _rough(population._replace(b=population.b * math.exp(-span)), elements, easings - 1)
+    span = mix.log_reproduction_number / 2
+    path = _rough(mix._replace(b=mix.b * math.exp(-span)), elements, halvings - 1)
     for remaining in np.linspace(span, 0, 5)[1:]:
-        nearer = population._replace(b=population.b * math.exp(-remaining))
-        path = path and _refined(nearer, _Scales.of(nearer), elements, path)
+        nearer = mix._replace(b=mix.b * math.exp(-remaining))
+        path = path and _refined(nearer, _PathScales.of(nearer), elements, path)
     return path
 
 
-def _settled(population: Population) -> tuple[Path, Path] | None:
+def _settled(mix: SizeMix) -> tuple[Path, Path] | None:
     coarse = None
     for elements in _ELEMENTS:
-        fine = coarse and _refined(population, coarse.scales, elements, coarse)
+        fine = coarse and _refined(mix, coarse.scales, elements, coarse)
         if coarse and fine and abs(fine.action - coarse.action) < _SETTLED * fine.action:
             ends = fine.force[[0, -1]] / fine.scales.force - [1, 0]
             return (coarse, fine) if np.abs(ends).max() < 1e-4 else None
         if fine is None and elements > _ROUGH_ELEMENTS:
             return None
-        coarse = fine or _rough(population, elements, _EASINGS)
+        coarse = fine or _rough(mix, elements, _HALVINGS)
     return None
 
 
-def find(population: Population) -> tuple[Path, np.ndarray] | None:
+def find(mix: SizeMix) -> tuple[Path, np.ndarray] | None:
     """Above the threshold: the path and the action's gradient, or None if the solve fails.
 
     An entry of the gradient that has not settled along with the action is NaN.
     """
     with np.errstate(all="ignore"):
         try:
-            paths = _settled(population)
+            paths = _settled(mix)
         except (ArithmeticError, ValueError):  # rates so far apart that a scale or a pivot is lost
             return None
     if paths is None:

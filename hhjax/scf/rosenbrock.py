@@ -67,7 +67,7 @@ def _table(rows: tuple[tuple[float, ...], ...], dtype: Any) -> np.ndarray:
     return np.array([row + (0.0,) * (len(_POSITIONS) - len(row)) for row in rows], dtype)
 
 
-class Stretch(NamedTuple):
+class AcceptedStep(NamedTuple):
     """The last accepted step, as a cubic in time, and how to go on from it."""
 
     start: Array
@@ -77,9 +77,10 @@ class Stretch(NamedTuple):
     attempts: Array
 
     @classmethod
-    def first(cls, state: Array, step: Array) -> "Stretch":
+    def first(cls, state: Array, step: Array) -> "AcceptedStep":
         """Of no length, at time 0."""
-        zero, terms = jnp.zeros_like(step), jnp.pad(state[None], ((0, 3), (0, 0)))
+        zero = jnp.zeros_like(step)
+        terms = jnp.pad(state[None], ((0, 3), (0, 0)))
         return cls(zero, zero, terms, lax.stop_gradient(step), jnp.int32(0))
 
     def at(self, time: Array) -> Array:
@@ -91,7 +92,8 @@ class Stretch(NamedTuple):
 
 
 def _stages(field: Callable[[Array], Array], state: Array, duration: Array) -> Array:
-    count, dtype = len(_POSITIONS), state.dtype
+    count = len(_POSITIONS)
+    dtype = state.dtype
     identity = np.eye(len(state), dtype=dtype)
     factors = lu_factor(identity / _DIAGONAL - duration * jax.jacfwd(field)(state))
 
@@ -104,26 +106,29 @@ def _stages(field: Callable[[Array], Array], state: Array, duration: Array) -> A
     return lax.scan(add_stage, jnp.zeros((count, len(state)), dtype), rows)[0]
 
 
-def advance(field: Callable[[Array], Array], last: Stretch, time: Array, wall: Array) -> Stretch:
-    """Step on until a step covers `time`, never passing `wall`. Derivatives are forward only."""
+def advance(
+    field: Callable[[Array], Array], last: AcceptedStep, time: Array, limit: Array
+) -> AcceptedStep:
+    """Step on until a step covers `time`, never passing `limit`. Derivatives are forward only."""
     relative, absolute = (1e-8, 1e-10) if time.dtype == jnp.float64 else (1e-5, 1e-5)
 
-    def attempt(last: Stretch) -> Stretch:
-        state, end = last.terms[0] + last.terms[1], jnp.minimum(last.end + last.next_step, wall)
+    def attempt(last: AcceptedStep) -> AcceptedStep:
+        state = last.terms[0] + last.terms[1]
+        end = jnp.minimum(last.end + last.next_step, limit)
         stages = _stages(field, state, end - last.end)
         terms = jnp.concatenate([state[None], _table(_OUTPUTS, state.dtype) @ stages])
         allowed = absolute + relative * jnp.maximum(jnp.abs(state), jnp.abs(state + terms[1]))
         error = jnp.sqrt(lax.stop_gradient(jnp.mean((stages[-1] / allowed) ** 2)))
         factor = jnp.fmin(jnp.fmax(0.9 * error**-0.25, 0.2), _STEP_GROWTH)  # 0.2 for a NaN
-        return Stretch(
+        return AcceptedStep(
             jnp.where(error < 1, last.end, last.start),
             jnp.where(error < 1, end, last.end),
             jnp.where(error < 1, terms, last.terms),
-            factor * jnp.minimum(last.next_step, wall - last.end),
+            factor * jnp.minimum(last.next_step, limit - last.end),
             last.attempts + 1,
         )
 
-    def is_short(last: Stretch) -> Array:
+    def is_short(last: AcceptedStep) -> Array:
         return (last.end < time) & (last.attempts < _STEPS) & jnp.isfinite(last.terms[0].sum())
 
     return lax.while_loop(is_short, attempt, last)

@@ -8,10 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from hhjax.errors import InputError
-from hhjax.model import Model, pair_rate
+from hhjax.model import Model
 from hhjax.numerics import divide
-from hhjax.scf import by_size
+from hhjax.scf import by_count, by_state
 from hhjax.scf.batch import bounded, has_importation, pointwise
+from hhjax.scf.mean_field import MeanField
+from hhjax.scf.steady import theory
+from hhjax.scf.unit_rates import unit
 
 
 class Matrices(NamedTuple):
@@ -68,38 +71,45 @@ def _refuse_importation(model: Model, name: str) -> None:
         )
 
 
-def _generator(rises: Array, falls: Array) -> Array:
-    return jnp.diag(rises[:-1], -1) + jnp.diag(falls[1:], 1) - jnp.diag(rises + falls)
-
-
 def _matrices(model: Model, f: Array) -> Matrices:
-    k = jnp.asarray(by_size.Households.of(model).counts)
-    n = k[-1]
-    inside = _generator((n - k) * k * pair_rate(model.w, n, model.exponent), k * model.gamma)
-    outside = _generator(n - k, jnp.zeros_like(k))
-    reduced = outside[1:, 1:] - outside[1:, :1]
-    force = f * model.b + (0.0 if model.importation is None else model.importation)
-    return Matrices(inside + force * outside, inside[1:, 1:], reduced)
+    field = MeanField.of(model)
+    whole = field.states.generator(field.rates(field.force(f[None]))).T
+    inside = field.states.generator(field.rates(0.0)).T
+    outside = jnp.asarray(field.states.generator(unit("force")).T, f.dtype)
+    return Matrices(whole, inside[1:, 1:], outside[1:, 1:] - outside[1:, :1])
 
 
 def _derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
 
 
+def _gain_derivatives(model: Model, b: Array) -> list[Array]:
+    """The first three at `f = 0` of the gain: the level under the force `b f`, over `f`."""
+    if theory(model) is by_count:
+        households = by_count.LikeHouseholds.of(model)
+        rate = divide(b, model.gamma)
+        slope = _derivative(lambda f: divide(rate, by_count.sustaining_rate(households, rate * f)))
+        divisors = (1, 1, 1)
+    else:
+        field = MeanField.of(model)
+        slope = _derivative(_derivative(lambda f: by_state.levels_under(field, b * f)[0]))
+        divisors = (2, 3, 4)
+    derivatives = slope, _derivative(slope), _derivative(_derivative(slope))
+    return [each(jnp.zeros_like(b)) / by for each, by in zip(derivatives, divisors, strict=True)]
+
+
 def _coefficients(model: Model, b: Array | None = None) -> Coefficients:
-    """Invert the Taylor series of `b / sustaining_rate(b f)`, whose terms are the paper's `a_m`."""
-    households = by_size.Households.of(model)
-    rate = households.b if b is None else divide(b, model.gamma)
-    first = _derivative(lambda f: divide(rate, by_size.sustaining_rate(households, rate * f)))
-    second = _derivative(first)
-    zero = jnp.zeros_like(rate)
-    beta1 = divide(jnp.ones_like(rate), first(zero))
-    bend, twist = second(zero) / 2 * beta1, _derivative(second)(zero) / 6 * beta1
-    return Coefficients(beta1, -bend * beta1**2, (2 * bend**2 - twist) * beta1**3)
+    """Invert the Taylor series of the gain, whose terms are the paper's `a_m`."""
+    first, second, third = _gain_derivatives(model, model.b if b is None else b)
+    beta1 = divide(jnp.ones_like(first), first)
+    quadratic = second / 2 * beta1
+    cubic = third / 6 * beta1
+    return Coefficients(beta1, -quadratic * beta1**2, (2 * quadratic**2 - cubic) * beta1**3)
 
 
 def _level(model: Model) -> Array:
-    endemic, critical = by_size.is_endemic(model), by_size.threshold(model)
+    endemic = theory(model).is_endemic(model)
+    critical = theory(model).threshold(model)
     b = jnp.where(endemic, model.b, critical)
     beta1, beta2, beta3 = _coefficients(model, b)
     tau = divide(b - critical, critical)

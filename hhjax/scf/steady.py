@@ -12,14 +12,15 @@ import numpy as np
 from jax import Array
 
 from hhjax.errors import InputError
+from hhjax.household import is_birth_death
 from hhjax.model import Model
-from hhjax.scf import by_member, by_size
+from hhjax.scf import by_count, by_state
 from hhjax.scf.batch import pointwise
 
 
 def theory(model: Model) -> ModuleType:
     """The module that solves this kind of household."""
-    return by_member if getattr(model, "members", None) else by_size
+    return by_count if is_birth_death() and not getattr(model, "members", None) else by_state
 
 
 @functools.cache
@@ -80,8 +81,8 @@ def state_chances(model: Model) -> dict[int, np.ndarray] | np.ndarray:
     """
     with jax.enable_x64(True):
         if model.members:
-            chances = np.asarray(pointwise(_solved(by_member.state_chances), model))
+            chances = np.asarray(pointwise(_solved(by_state.state_chances), model))
             return chances.reshape([count + 1 for count in model.members.values()])
-        chances = np.asarray(pointwise(_solved(by_size.chances_by_size), model))
+        chances = np.asarray(pointwise(_solved(theory(model).chances_by_size), model))
     sizes = model.sizes or [len(chances) - 1]
     return {size: chances[: size + 1, index] for index, size in enumerate(sizes)}

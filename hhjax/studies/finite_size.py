@@ -13,7 +13,7 @@ from hhjax.errors import SettingError
 from hhjax.model.field import Field
 from hhjax.model.point import Point
 from hhjax.scf.extinction import action_or_nan
-from hhjax.scf.population import Population
+from hhjax.scf.size_mix import SizeMix
 from hhjax.studies.base import Load, Unit
 from hhjax.studies.cautions import at_points
 from hhjax.studies.ensemble import Ensemble
@@ -108,7 +108,7 @@ def _rounding(field: Field, point: Point) -> float:
     if len(field.sizes) == 1:
         return 0.0
     rounded = field._replace(sizes=point.households.sizes, shares=point.households.numbers)
-    return Population.of(rounded.model()).level() - Population.of(field.model()).level()
+    return SizeMix.of(rounded.model()).level() - SizeMix.of(field.model()).level()
 
 
 def _refuse_importation(config: Config) -> None:

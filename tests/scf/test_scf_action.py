@@ -9,7 +9,6 @@ from scipy.sparse.linalg import spsolve
 from support import reference
 
 from hhjax import InputError, Model, master, scf
-from hhjax.scf.extinction import guide
 
 pytestmark = pytest.mark.usefixtures("x64")
 NUMBERS = np.array([1.01, 2, 20])
@@ -113,25 +112,8 @@ def test_a_failed_solve_or_a_bad_traced_rate_gives_nan():
 def test_what_has_no_action_is_refused(model, cause):
     with pytest.raises(InputError, match=cause):
         scf.action(model)
-    assert guide(model) is None
 
 
 def test_a_second_derivative_is_refused():
     with pytest.raises(InputError, match="first derivatives only"):
         jax.hessian(lambda b: scf.action(Model(1, 0.0, b)))(2.0)
-
-
-def test_the_guide_for_single_people_is_their_barrier():
-    weights, coordinate, barrier = guide(Model(1, 0, 1.4, 0.7))
-    assert_allclose(weights[1], [0, np.log(2)])
-    f = coordinate / np.log(2)
-    assert_allclose(barrier, f * np.log(2) - f - (1 - f) * np.log1p(-f), atol=1e-4)
-    assert guide(Model(1, 0, 0.5)) is None
-
-
-def test_the_guide_weighs_cases_by_their_branching_process_and_ends_at_the_action():
-    weights, _, barrier = guide(Model(3, 0.2, 1))
-    k, ends = np.arange(4), np.exp(-weights[3])
-    rises = (3 - k) * k * 0.2 * np.diff(ends, append=0)
-    assert_allclose(rises - k * np.diff(ends, prepend=0), k * ends * (1 - ends[1]), atol=1e-12)
-    assert_allclose(barrier[-1], 0.12337, rtol=2e-3)

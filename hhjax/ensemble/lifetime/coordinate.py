@@ -12,7 +12,7 @@ from scipy import sparse
 
 from hhjax.model.point import Point
 from hhjax.model.rates import pair_rate
-from hhjax.scf.population import Population
+from hhjax.scf.size_mix import SizeMix
 from hhjax.scf.tilted import extinction_chances
 
 _FAINT = 1e-3  # a share infected that stands in for none
@@ -24,7 +24,7 @@ def _household_worth(point: Point, level: float) -> list[np.ndarray]:
     sizes = point.households.sizes
     w = np.array([pair_rate(point.w, n, point.exponent) for n in sizes]) / point.gamma
     force = max(point.b / point.gamma, _FAINT) * max(level, _FAINT)
-    chances = Population(sizes, np.ones(len(sizes)), w, 0.0).chances(force)
+    chances = SizeMix(sizes, np.ones(len(sizes)), w, 0.0).chances(force)
     endings = [np.maximum(extinction_chances(each), 1e-300) for each in chances]
     worth = [np.log(ending[0] / ending) for ending in endings]
     lone = np.average([each[1] for each in worth], weights=point.households.groups or None)

@@ -9,7 +9,7 @@ import numpy as np
 from hhjax.engines import engine_for
 from hhjax.model.point import Point
 from hhjax.model.rates import pair_rate
-from hhjax.scf.population import Population
+from hhjax.scf.size_mix import SizeMix
 
 REPEATS = 16
 FEWEST_WALKERS = 512
@@ -47,7 +47,7 @@ class Scales(NamedTuple):
 
 @functools.lru_cache(maxsize=4096)
 def _field(sizes: tuple[int, ...], shares: tuple[float, ...], *rates: float) -> tuple[float, float]:
-    population = Population(sizes, np.array(shares), np.array(rates[1:]), rates[0])
+    population = SizeMix(sizes, np.array(shares), np.array(rates[1:]), rates[0])
     return population.level(), population.log_reproduction_number
 
 

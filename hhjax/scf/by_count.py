@@ -1,7 +1,7 @@
-"""The theory for households of like people, of one size or several.
+"""The theory for households of like people, of one size or several, in a birth-death process.
 
-Each household is a birth-death chain, so every quantity is one sweep over its count `k`. The sweeps
-carry ratios that cannot overflow. Time is in units of `1 / gamma`.
+Every quantity is then one sweep over the count `k`. The sweeps carry ratios that cannot overflow.
+Time is in units of `1 / gamma`.
 """
 
 from typing import Any, NamedTuple
@@ -11,11 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hhjax.household import INFECTION, RECOVERY, Rates
+from hhjax.household.steady import count_chances, rise_over_fall
 from hhjax.model import Model, pair_rate
 from hhjax.numerics import divide, first_true, harmonic_mean, implicit, iterate, sweep
+from hhjax.scf.unit_rates import unit
 
 
-class Households(NamedTuple):
+class LikeHouseholds(NamedTuple):
     """One entry of `n`, `shares` and `w` for each size. Rates are divided by `gamma`."""
 
     n: np.ndarray
@@ -25,7 +28,7 @@ class Households(NamedTuple):
     importation: Array | None
 
     @classmethod
-    def of(cls, model: Model) -> "Households":
+    def of(cls, model: Model) -> "LikeHouseholds":
         present: list[Any] = [(n, share) for n, share in (model.sizes or {}).items() if share > 0]
         n, shares = np.array(present or [(model.n, 1.0)], dtype=model.w.dtype).T
         w = jnp.broadcast_to(pair_rate(model.w, n, model.exponent), n.shape)
@@ -42,51 +45,63 @@ class Households(NamedTuple):
         """The counts from 0 to the largest size."""
         return np.arange(self.n.max() + 1, dtype=self.n.dtype)
 
-    def infection(self, k: Any, force: Any) -> Array:
+    def rates(self, force: Any) -> Rates:
+        return Rates(w=self.w, force=force, gamma=1.0)
+
+    def rise(self, k: Any, force: Any) -> Array:
         """The rate at which a household of each size goes from `k` to `k + 1`."""
-        return jnp.maximum(self.n - k, 0) * (k * self.w + force)
+        return INFECTION.total(self.rates(force), k, self.n)
+
+    def rise_per_force(self, k: Any) -> Any:
+        return INFECTION.total(unit("force"), k, self.n)
+
+    def fall(self, k: Any) -> Any:
+        """The rate from `k` to `k - 1`."""
+        return RECOVERY.total(self.rates(0.0), k, self.n)
 
     def force(self, f: Array) -> Array:
         """The force from outside the household at this level."""
         return self.b * f if self.importation is None else self.b * f + self.importation
 
-    def fixed(self) -> "Households":
+    def fixed(self) -> "LikeHouseholds":
         w, b, importation = lax.stop_gradient((self.w, self.b, self.importation))
         return self._replace(w=w, b=b, importation=importation)
 
 
-class Steady(NamedTuple):
+class CountSteady(NamedTuple):
     """A point with no root to follow has easy endemic rates in place of its own.
 
     The branch that the caller discards then has finite derivatives.
     """
 
     is_own: Array
-    households: Households
+    households: LikeHouseholds
     f: Array
 
 
-def _sustaining_rates(households: Households, force: Any) -> Array:
+def _sustaining_rates(households: LikeHouseholds, force: Any) -> Array:
     """For each size, the force over the level that it produces."""
 
     def descend(above: tuple[Array, Array], k: Array) -> Any:
         # Given a count of at least k: the chance that it is k, and its mean.
         lowest, mean = above
-        lowest = divide(lowest, lowest + households.infection(k, force) * (1 / (k + 1)))
+        lowest = divide(lowest, lowest + rise_over_fall(households.rates(force), k, households.n))
         return (lowest, mean - lowest * (mean - k)), None
 
-    ones, counts = jnp.ones_like(households.w), households.counts
+    ones = jnp.ones_like(households.w)
+    counts = households.counts
     (lowest, mean), _ = sweep(descend, (ones, ones * counts[-1]), counts[1:-1], reverse=True)
-    return divide(lowest + households.n * force, mean)
+    odds_per_force = households.rise_per_force(0) / households.fall(1)
+    return divide(lowest + odds_per_force * force, mean) * (households.n / odds_per_force)
 
 
-def sustaining_rate(households: Households, force: Any) -> Array:
+def sustaining_rate(households: LikeHouseholds, force: Any) -> Array:
     """The `b` whose steady state has this force: concave, rising, and `b_c` at a force of 0."""
     return harmonic_mean(_sustaining_rates(households, force), households.people)
 
 
 def threshold(model: Model) -> Array:
-    return model.gamma * sustaining_rate(Households.of(model), 0.0)
+    return model.gamma * sustaining_rate(LikeHouseholds.of(model), 0.0)
 
 
 def reproduction_number(model: Model) -> Array:
@@ -100,8 +115,9 @@ def is_endemic(model: Model) -> Array:
     return ~(model.b <= threshold(model))
 
 
-def solve(model: Model) -> Steady:
-    given, is_own = Households.of(model), is_endemic(model)
+def solve(model: Model) -> CountSteady:
+    given = LikeHouseholds.of(model)
+    is_own = is_endemic(model)
     if given.importation is not None:
         # Below the threshold, a level of 0 still has a derivative in the importation.
         is_own |= (given.importation > 0) | (threshold(model) > 0)
@@ -114,15 +130,15 @@ def solve(model: Model) -> Steady:
         is_clear = is_own & ~is_endemic(model) & (importation == 0)
         root = jnp.where(is_clear, 0.0, _newton_with_importation(households))
         f = implicit(lambda f: f * _excess(households, f) - importation, root)
-    return Steady(is_own, households, f)
+    return CountSteady(is_own, households, f)
 
 
-def _excess(households: Households, f: Array) -> Array:
+def _excess(households: LikeHouseholds, f: Array) -> Array:
     return sustaining_rate(households, households.force(f)) - households.b
 
 
-def _newton(households: Households) -> Array:
-    """The excess is concave and has no root at 0, so Newton's method climbs to the level from 0."""
+def _newton(households: LikeHouseholds) -> Array:
+    """The excess is concave and has no root at 0, so Newton's method rises to the level from 0."""
     households = households.fixed()
     eps = float(jnp.finfo(households.b.dtype).eps)
     rounding = 4 * float(households.n.max()) * eps * households.b
@@ -136,13 +152,14 @@ def _newton(households: Households) -> Array:
     return iterate(improve, jnp.zeros_like(households.b))
 
 
-def _newton_with_importation(households: Households) -> Array:
+def _newton_with_importation(households: LikeHouseholds) -> Array:
     """Solve `f excess(f) = importation`: a quadratic, once the excess is replaced by its tangent.
 
-    The tangent lies above the excess, so the steps climb to the level from 0.
+    The tangent lies above the excess, so the steps rise to the level from 0.
     """
     households = households.fixed()
-    importation, eps = households.importation, float(jnp.finfo(households.b.dtype).eps)
+    importation = households.importation
+    eps = float(jnp.finfo(households.b.dtype).eps)
     assert importation is not None
     rounding = 4 * float(households.n.max()) * eps
 
@@ -159,11 +176,11 @@ def _newton_with_importation(households: Households) -> Array:
     return iterate(improve, jnp.zeros_like(households.b))
 
 
-def level(model: Model, steady: Steady) -> Array:
+def level(model: Model, steady: CountSteady) -> Array:
     return jnp.where(steady.is_own, steady.f, 0.0)
 
 
-def member_levels(model: Model, steady: Steady) -> Array:
+def member_levels(model: Model, steady: CountSteady) -> Array:
     if model.sizes is None:
         return level(model, steady)[None]
     force = steady.households.force(steady.f)
@@ -171,46 +188,35 @@ def member_levels(model: Model, steady: Steady) -> Array:
     return jnp.where(steady.is_own, levels, 0.0)
 
 
-def chances_by_size(model: Model, steady: Steady) -> Array:
+def chances_by_size(model: Model, steady: CountSteady) -> Array:
     """The chance of each count, as (k, size), for every size that the model lists."""
     exactly, _ = occupancy(_of_every_size(model, steady), steady.households.force(steady.f))
     return jnp.where(steady.is_own, exactly, jnp.arange(len(exactly))[:, None] == 0)
 
 
-def state_chances(model: Model, steady: Steady) -> Array:
-    """The chance of each state of the model's `Chain`, within its size."""
+def state_chances(model: Model, steady: CountSteady) -> Array:
+    """The chance of each state of the model's `MeanField`, within its size."""
     households = steady.households
     exactly, _ = occupancy(households, households.force(steady.f))
     size, k = np.nonzero(households.counts[None] <= households.n[:, None])
     return jnp.where(steady.is_own, exactly[k, size], k == 0)
 
 
-def _of_every_size(model: Model, steady: Steady) -> Households:
+def _of_every_size(model: Model, steady: CountSteady) -> LikeHouseholds:
     """A size with no share of the households still has a level."""
     if model.sizes is None:
         return steady.households
     sizes = dict.fromkeys(model.sizes, 1.0)
-    return Households.of(
+    return LikeHouseholds.of(
         Model(sizes=sizes, w=model.w, b=model.b, gamma=model.gamma, exponent=model.exponent)
     )
 
 
-def occupancy(households: Households, force: Array) -> tuple[Array, Array]:
-    """The chances of exactly `k` and of at least `k` infected, as (k, size), for a force > 0."""
-
-    def descend(lowest: Array, k: Array) -> Any:
-        rise = households.infection(k, force) * (1 / (k + 1))
-        stays, passes = divide(lowest, lowest + rise), divide(rise, lowest + rise)
-        return stays, (stays, passes)
-
-    ones = jnp.ones_like(households.w)
-    _, (stays, passes) = sweep(descend, ones, households.counts[:-1], reverse=True)
-    _, tails = sweep(lambda tail, chance: (tail * chance,) * 2, ones, passes)
-    tails = jnp.concatenate([ones[None], tails])
-    return tails * jnp.concatenate([stays, ones[None]]), tails
+def occupancy(households: LikeHouseholds, force: Array) -> tuple[Array, Array]:
+    return count_chances(households.rates(force), households.n)
 
 
-def distribution(model: Model, steady: Steady) -> Array:
+def distribution(model: Model, steady: CountSteady) -> Array:
     is_own, households, f = steady
     exactly, _ = occupancy(households, households.force(f))
     mixed = jnp.sum(exactly * households.shares[None], axis=1)
@@ -218,7 +224,7 @@ def distribution(model: Model, steady: Steady) -> Array:
     return jnp.where(is_own, padded, jnp.arange(len(padded)) == 0)
 
 
-def _growing_rate(households: Households, growth: Array) -> tuple[Array, Array]:
+def _growing_rate(households: LikeHouseholds, growth: Array) -> tuple[Array, Array]:
     """The `b` at which outbreaks multiply at this rate, and whether one exists.
 
     It is 1 over the infected time of a household's outbreak, discounted at the rate of growth.
@@ -227,25 +233,29 @@ def _growing_rate(households: Households, growth: Array) -> tuple[Array, Array]:
     def descend(above: tuple[Array, Array, Array], k: Array) -> Any:
         # Over the passage from k to k - 1: 1 over the infected time, and 1 over the mean count.
         per_time, per_count, finite = above
-        rise = households.infection(k, 0.0)
+        rise = households.rise(k, 0.0)
         here, higher = (divide(part, k * per_time + rise) for part in (per_time, rise))
-        below = here * (growth + k) + higher * growth * per_count
+        below = here * (growth + households.fall(k)) + higher * growth * per_count
         return (below, here + higher * per_count, finite & (per_time > 0)), None
 
-    ones, top = jnp.ones_like(households.w), households.counts[-1]
-    start = (ones * (growth + top) / top, ones / top, ones > 0)
+    ones = jnp.ones_like(households.w)
+    top = households.counts[-1]
+    start = (ones * (growth + households.fall(top)) / top, ones / top, ones > 0)
     (rates, _, finite), _ = sweep(descend, start, households.counts[1:-1], reverse=True)
+    rates *= households.n / households.rise_per_force(0)
     return harmonic_mean(rates, households.people), jnp.all(finite & (rates > 0))
 
 
 def growth_rate(model: Model) -> Array:
-    households, endemic = Households.of(model), is_endemic(model)
-    fixed, sign = households.fixed(), jnp.where(endemic, 1.0, -1.0)
+    households = LikeHouseholds.of(model)
+    endemic = is_endemic(model)
+    fixed = households.fixed()
+    sign = jnp.where(endemic, 1.0, -1.0)
 
     def is_beyond(size: Array) -> Array:
         rate, exists = _growing_rate(fixed, sign * size)
         return jnp.where(endemic, rate >= fixed.b, ~exists | (rate <= fixed.b))
 
-    bound = jnp.where(endemic, fixed.b + jnp.max(fixed.n * fixed.w), 1.0)
+    bound = jnp.where(endemic, fixed.b + jnp.max(fixed.n * fixed.w), fixed.fall(1))
     root = sign * first_true(is_beyond, bound)
     return model.gamma * implicit(lambda r: _growing_rate(households, r)[0] - households.b, root)
