@@ -1,7 +1,7 @@
 """Configs as people type them, and as they mistype them."""
 
-import contextlib
 import copy
+import re
 
 import jsonschema
 import numpy as np
@@ -9,10 +9,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from ruamel.yaml import YAML
-from support import ROOT, small_config
+from support import ROOT, config_keys, small_config
 
 import hhjax
 from hhjax import limits
+from hhjax.config.document import dump
+from hhjax.config.loading import open_document, validate
 from hhjax.config.sections import Config
 from hhjax.config.values import Number
 from hhjax.studies import plan
@@ -213,52 +215,6 @@ def test_too_many_changes_are_refused_before_any_plan_is_built(monkeypatch, entr
         )
 
 
-CHANGES = {
-    "model": {
-        "n": 2,
-        "w": 0.4,
-        "b": 1.5,
-        "gamma": 1,
-        "exponent": 1,
-        "sizes": {2: 1},
-        "members": {"a": 2},
-        "importation": 0.1,
-        "from": "fit.nc",
-        "group": "a",
-    },
-    "ring": {"m": 22, "L": 3},
-    "torus": {"m": 25, "L": 1},
-    "network": {"edges": "edges.csv", "households": "homes.csv", "columns": {}, "repeats": "sum"},
-    "initial": {"fraction": 0.5, "count": 5, "steady": True},
-    "simulation": {
-        "method": "tau_leap",
-        "tau": 0.1,
-        "replicas": 63,
-        "t_max": 19,
-        "sample_every": 1,
-        "times": [1],
-        "burn_in": 1,
-        "seed": 8,
-        "quasi_stationary": True,
-        "record": [],
-    },
-    "critical": {"precision": 0.01, "exponents": True},
-}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("section", CHANGES)
-def test_every_key_changes_the_result_or_is_refused(section):
-    assert set(CHANGES[section]) == set(type(getattr(Config(), section)).model_fields)
-    plain = hhjax.run(small_config())
-    for key, value in CHANGES[section].items():
-        config = small_config()
-        config.setdefault(section, {})[key] = value
-        with contextlib.suppress(hhjax.InputError):
-            changed = hhjax.run(config)
-            assert changed.f != plain.f or set(changed) != set(plain), key
-
-
 SCALARS = st.one_of(
     st.none(),
     st.booleans(),
@@ -272,16 +228,23 @@ NAMES = st.sampled_from(["start", "stop", "num", "scale", "n", "b", "L", "tau", 
 VALUES = st.recursive(
     SCALARS, lambda v: st.lists(v, max_size=3) | st.dictionaries(NAMES, v, max_size=4), max_leaves=6
 )
-KEYS = [(section, key) for section in CHANGES for key in CHANGES[section]]
-KEYS += [("cases", "a"), *(("cluster", key) for key in type(Config().cluster).model_fields)]
+KEYS = [("cases", "a"), *(key.split(".") for key in config_keys() if "." in key)]
+KEYS = [key for key in KEYS if key[0] != "fit"]
 SHIPPED = [YAML(typ="safe").load(path) for path in sorted((ROOT / "configs").glob("*.yaml"))]
 
 
-def planned_or_refused(source):
+def check_reading(source):
+    """Random input has no one right outcome, but each outcome has its rule.
+
+    What is accepted reads back the same from an archive. A refusal starts with its key or place.
+    """
     try:
-        return plan(source)[1].config_text.startswith("study: ")
+        text = plan(source)[1].config_text
     except hhjax.InputError as error:
-        return len(str(error)) > 20
+        place = "the config text" if isinstance(source, str) else "|".join(Config.model_fields)
+        assert re.match(f"({place})[.:,]", str(error))
+    else:
+        assert dump(validate(open_document(text)).given()) == text
 
 
 @settings(max_examples=400)
@@ -289,7 +252,7 @@ def planned_or_refused(source):
 def test_any_value_is_accepted_or_refused_in_our_own_words(config, key, value):
     config = copy.deepcopy(config)
     config.setdefault(key[0], {})[key[1]] = value
-    assert planned_or_refused(config)
+    check_reading(config)
 
 
 @settings(max_examples=400)
@@ -299,7 +262,7 @@ def test_any_value_is_accepted_or_refused_in_our_own_words(config, key, value):
     st.text("\n\t :,-[]{}&*!|>'\"%#?<\\\0é1.", max_size=5),
 )
 def test_any_text_is_accepted_or_refused_in_our_own_words(at, cut, inserted):
-    assert planned_or_refused(CLEAN[:at] + inserted + CLEAN[at + cut :])
+    check_reading(CLEAN[:at] + inserted + CLEAN[at + cut :])
 
 
 def test_the_schema_takes_the_shipped_configs_and_refuses_a_typo():

@@ -65,10 +65,17 @@ def test_a_failed_solve_gives_nan():
 
 
 @pytest.mark.parametrize(
-    ("times", "fraction"), [([-1], 0.1), ([], 0.1), (1.0, 0.1), ([np.nan], 0.1), ([1], 1.1)]
+    ("times", "fraction", "problem"),
+    [
+        ([-1], 0.1, "times must hold numbers from 0"),
+        ([np.nan], 0.1, "times must hold numbers from 0"),
+        ([], 0.1, "at least one time"),
+        (1.0, 0.1, "one-dimensional"),
+        ([1], 1.1, "fraction must hold numbers from 0 to 1"),
+    ],
 )
-def test_bad_times_and_fractions_are_refused(times, fraction):
-    with pytest.raises(InputError):
+def test_bad_times_and_fractions_are_refused(times, fraction, problem):
+    with pytest.raises(InputError, match=problem):
         scf.trajectory(Model(3, 0.2, 1), times, fraction)
 
 

@@ -35,7 +35,8 @@ def test_on_any_run_of_sizes_the_limit_is_right_or_withheld(b, noise):
     spread, se, rng = (sigma / (SIZES * f)) ** 2, noise * sigma / SIZES, np.random.default_rng(1)
     fits = [level_limit(SIZES[s], rng.normal(f, se)[s], se[s], spread[s], True) for s in RUNS]
     given = [fit for fit in fits if fit.points]
-    assert given
+    assert fits[RUNS.index(slice(0, 3))].points  # the three largest sizes are enough
+    assert not fits[RUNS.index(slice(5, 8))].points  # and the three smallest are not
     assert all(abs(fit.intercept - (1 - 1 / b)) < 4 * fit.intercept_se < 0.02 for fit in given)
 
 
@@ -50,7 +51,7 @@ def test_on_any_run_of_sizes_the_lifetime_exponent_is_right_or_withheld(b):
     lifetime, action = exact(b)[2], math.log(b) - 1 + 1 / b
     fits = [lifetime_slope(SIZES[s], lifetime[s], 1e-3 * lifetime[s], True) for s in RUNS]
     given = [fit for fit in fits if fit.points]
-    assert bool(given) == (b > 1)
+    assert bool(given) == bool(fits[RUNS.index(slice(0, 3))].points) == (b > 1)
     assert all(abs(fit.slope - action) < 1.5 * fit.slope_se < action / 2 for fit in given)
 
 

@@ -48,7 +48,8 @@ def test_each_group_of_a_large_population_meets_the_scf(name, keys):
     ):
         assert agrees(level, theory, error, rounding=1 / 5001)
         assert error < 0.004 * level
-    assert float(found.sigma_total) == pytest.approx(float(found.sigma_total_lna), rel=0.15)
+    assert agrees(found.sigma_total, found.sigma_total_lna, found.sigma_total_se)
+    assert found.sigma_total_se < 0.04 * found.sigma_total
 
 
 @pytest.mark.slow
