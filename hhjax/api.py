@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from hhjax.archive.netcdf import open_result
-from hhjax.config.loading import Source, open_document, validate
+from hhjax.config.loading import ConfigSource, open_document, validate
 from hhjax.errors import InputError, ResultWarning
 from hhjax.files import target
 from hhjax.jobs import local
@@ -35,7 +35,7 @@ def _with_warnings(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def run(
-    config: Source,
+    config: ConfigSource,
     *,
     output: str | os.PathLike[str] | None = None,
     workers: int | None = None,

@@ -34,11 +34,12 @@ def is_terminal() -> bool:
         return False
 
 
-class Forgiving:
+class ForgivingStream:
     """A stream that keeps its first failure in `error`, and drops all that follows."""
 
     def __init__(self, stream: TextIO | None, spare: TextIO) -> None:
-        self.stream, self.is_closed = stream or spare, stream is None
+        self.stream = stream or spare
+        self.is_closed = stream is None
         self.error: OSError | None = None
 
     def __getattr__(self, name: str) -> Any:
@@ -67,14 +68,14 @@ class Forgiving:
 
 
 @contextlib.contextmanager
-def forgiving_streams() -> Iterator[Forgiving]:
+def forgiving_streams() -> Iterator[ForgivingStream]:
     """For a process that hhjax owns. Yields standard output."""
     # A closed stream's number would go to the next file opened, and a library might print into it.
     while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
         continue
     with open(descriptor, "w", encoding="utf-8") as spare:  # noqa: PTH123
-        out: Any = Forgiving(sys.stdout, spare)
-        err: Any = Forgiving(sys.stderr, spare)
+        out: Any = ForgivingStream(sys.stdout, spare)
+        err: Any = ForgivingStream(sys.stderr, spare)
         with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
             try:
                 yield out

@@ -92,7 +92,8 @@ def _start() -> list[Any]:
 
 
 def _failure(cause: str) -> str:
-    asked, cause = jax.config.values["jax_platforms"], f": {cause}" if cause else ""
+    asked = jax.config.values["jax_platforms"]
+    cause = f": {cause}" if cause else ""
     if not asked:
         problem = "JAX's GPU plugin failed to start"
     elif any(name in asked for name in ("cuda", "gpu", "rocm")):
@@ -109,7 +110,8 @@ def keep_off_gpus() -> None:
 
 def local_devices() -> list[Any]:
     """All of JAX's devices, or those that this thread's `jax.default_device` names."""
-    devices, chosen = _start(), jax.config.values["jax_default_device"]
+    devices = _start()
+    chosen = jax.config.values["jax_default_device"]
     if not isinstance(chosen, str):
         return devices if chosen is None else [chosen]
     try:

@@ -27,11 +27,12 @@ _NO_LOCKS = (errno.ENOLCK, errno.EOPNOTSUPP, 524)  # the last is the kernel's ow
 _UNLOCK = "To do without them, set HDF5_USE_FILE_LOCKING=FALSE before Python starts."
 
 
-class _Library:
+class _ReentrantLock:
     """xarray's lock on the C library, which its older versions do not let a thread take twice."""
 
     def __init__(self) -> None:
-        self.owner, self.depth = threading.RLock(), 0
+        self.owner = threading.RLock()
+        self.depth = 0
 
     def acquire(self, blocking: bool = True) -> bool:
         if not self.owner.acquire(blocking):
@@ -59,10 +60,10 @@ class _Library:
         self.release()
 
     def __reduce__(self) -> str:
-        return "LIBRARY"
+        return "NETCDF_LOCK"
 
 
-LIBRARY: Any = _Library()
+NETCDF_LOCK: Any = _ReentrantLock()
 
 
 def _signature(file: str | int) -> tuple[int, ...]:
@@ -72,7 +73,7 @@ def _signature(file: str | int) -> tuple[int, ...]:
     return ()
 
 
-class Pinned:
+class PinnedFile:
     """A NetCDF file for reading, which is the one with this signature or raises.
 
     It is mapped into memory, which reads only what is used. Given a name, HDF5 would share its
@@ -82,12 +83,13 @@ class Pinned:
     def __init__(
         self, path: str, signature: tuple[int, ...] = (), mode: Literal["r"] = "r"
     ) -> None:
-        self.location, self.signature = path, signature or _signature(path)
+        self.location = path
+        self.signature = signature or _signature(path)
         with contextlib.ExitStack() as stack:
             try:
                 self.descriptor = os.open(path, os.O_RDONLY)
             except FileNotFoundError:
-                raise self._gone() from None
+                raise self._replaced_error() from None
             stack.callback(os.close, self.descriptor)
             self._check()
             try:
@@ -99,7 +101,7 @@ class Pinned:
             stack.callback(self.file.close)
             self.close = stack.pop_all().close
 
-    def _gone(self) -> RunError:
+    def _replaced_error(self) -> RunError:
         return RunError(
             f"{self.location} was replaced or removed after this result was opened. Open it "
             "again, or call `.load()` on a result before you replace its file."
@@ -107,7 +109,7 @@ class Pinned:
 
     def _check(self) -> None:
         if _signature(self.descriptor) != self.signature:
-            raise self._gone()
+            raise self._replaced_error()
 
     def __getattr__(self, name: str) -> Any:
         self._check()  # as it may be overwritten in place
@@ -117,10 +119,10 @@ class Pinned:
 def open_lazily(path: Path, **decoding: Any) -> xr.Dataset:
     """A Dataset that reads the file that is at `path` now, or raises."""
     name = os.path.realpath(path)
-    with LIBRARY:
-        manager = CachingFileManager(Pinned, name, _signature(name), mode="r", lock=LIBRARY)
+    with NETCDF_LOCK:
+        manager = CachingFileManager(PinnedFile, name, _signature(name), mode="r", lock=NETCDF_LOCK)
         try:
-            store = NetCDF4DataStore(manager, mode="r", lock=LIBRARY)
+            store = NetCDF4DataStore(manager, mode="r", lock=NETCDF_LOCK)
             dataset = xr.open_dataset(store, engine="store", **decoding)
         except BaseException:
             manager.close()
@@ -130,8 +132,8 @@ def open_lazily(path: Path, **decoding: Any) -> xr.Dataset:
 
 
 def store_for(file: netCDF4.Dataset) -> NetCDF4DataStore:
-    """For xarray to write into a file that stays open. Hold `LIBRARY` meanwhile."""
-    return NetCDF4DataStore(DummyFileManager(file), mode="w", lock=LIBRARY)
+    """For xarray to write into a file that stays open. Hold `NETCDF_LOCK` meanwhile."""
+    return NetCDF4DataStore(DummyFileManager(file), mode="w", lock=NETCDF_LOCK)
 
 
 def is_locked(path: Path, is_suspect: bool) -> bool:
@@ -162,7 +164,7 @@ def check_folder(path: Path) -> None:
     """That NetCDF can write beside `path`. It calls a failure to lock "Permission denied"."""
     draft = draft_in(path.parent)
     try:
-        with LIBRARY:
+        with NETCDF_LOCK:
             netCDF4.Dataset(draft, "w").close()
     except (OSError, RuntimeError):
         raise InputError(

@@ -10,7 +10,7 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
-from hhjax.archive.access import LIBRARY, Pinned
+from hhjax.archive.access import NETCDF_LOCK, PinnedFile
 from hhjax.workspace import Arrays
 
 _GROUP = "inputs"
@@ -40,11 +40,12 @@ def append_inputs(file: netCDF4.Dataset, inputs: Mapping[str, np.ndarray]) -> No
 
 def read_inputs(path: Path) -> Arrays:
     inputs: Arrays = {}
-    with LIBRARY, contextlib.closing(Pinned(str(path.resolve()))) as file:
+    with NETCDF_LOCK, contextlib.closing(PinnedFile(str(path.resolve()))) as file:
         file.set_auto_maskandscale(False)
         variables = file.groups[_GROUP].variables if _GROUP in file.groups else {}
         for name, variable in variables.items():
-            values, holds = np.asarray(variable[...]), getattr(variable, "holds", "")
+            values = np.asarray(variable[...])
+            holds = getattr(variable, "holds", "")
             if holds == "text":
                 encoded = values.view(f"S{values.shape[-1]}")[..., 0]
                 values = np.asarray(np.strings.decode(encoded, "utf-8", "surrogateescape"), str)

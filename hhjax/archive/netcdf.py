@@ -12,7 +12,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from hhjax.archive.access import LIBRARY, check_name, is_locked, open_lazily, store_for
+from hhjax.archive.access import NETCDF_LOCK, check_name, is_locked, open_lazily, store_for
 from hhjax.archive.inputs import append_inputs
 from hhjax.errors import InputError, Unavailable
 from hhjax.files import atomic, target
@@ -68,7 +68,8 @@ class Result(NamedTuple):
 
 def _chunks(dims: tuple[str, ...], shape: tuple[int, ...]) -> list[int]:
     """Within one parameter point, as no piece spans two."""
-    chunks, room = [1] * len(shape), _CHUNK_VALUES
+    chunks = [1] * len(shape)
+    room = _CHUNK_VALUES
     for axis in reversed(range(dims.index("replica"), len(shape))):
         chunks[axis] = min(shape[axis], 1 << int(math.log2(room)) if shape[axis] > room else room)
         room //= chunks[axis]
@@ -91,16 +92,16 @@ def _write_all_but_pieces(result: Result, file: netCDF4.Dataset) -> None:
 
 
 def _write(result: Result, path: Path) -> None:
-    with LIBRARY:
+    with NETCDF_LOCK:
         file = netCDF4.Dataset(path, "w")
     try:
-        with LIBRARY:
+        with NETCDF_LOCK:
             _write_all_but_pieces(result, file)
         for name, where, values in result.pieces():
-            with LIBRARY:
+            with NETCDF_LOCK:
                 file[name][where] = values
     finally:
-        with LIBRARY:
+        with NETCDF_LOCK:
             file.close()
 
 
@@ -120,7 +121,8 @@ def write_archive(
 
 def open_result(path: Path) -> xr.Dataset:
     """An archive for a caller to keep: its summaries in memory, and the rest read when used."""
-    dataset, is_lazy = open_lazily(path), False
+    dataset = open_lazily(path)
+    is_lazy = False
     for variable in dataset.variables.values():
         if variable.dtype.kind in "iu":
             # Or, after a join has left gaps, xarray would save each as a huge negative count.

@@ -86,7 +86,8 @@ def _cell(row: dict[str, Any], name: str) -> str:
 
 def table_text(dataset: xr.Dataset, columns: Sequence[str]) -> str:
     """The fixed parameters, then the columns that exist: down the page if there is one point."""
-    table, dims = summary_table(dataset), sweep_dims(dataset)
+    table = summary_table(dataset)
+    dims = sweep_dims(dataset)
     fixed = [name for name in PARAMETERS if name in dataset.coords and not dataset[name].ndim]
     heading = f"{dataset.attrs['study']}: {point_label(dataset, fixed)}".removesuffix(": ")
     if "replica" in dataset.dims:

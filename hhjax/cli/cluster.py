@@ -21,15 +21,16 @@ from hhjax.cli.common import (
 from hhjax.console import say, tell
 from hhjax.errors import InputError, RunError
 from hhjax.files import target
+from hhjax.text import first_few
 
 if TYPE_CHECKING:
     from hhjax.config.cluster_section import ClusterSection
     from hhjax.jobs.parts import Parts
-    from hhjax.jobs.slurm.queue import State
+    from hhjax.jobs.slurm.queue import JobState
     from hhjax.studies.base import Study
 
 
-def _tell_waiting(states: "dict[str, State]", told: set[str]) -> None:
+def _tell_waiting(states: "dict[str, JobState]", told: set[str]) -> None:
     for job, state in states.items():
         if state.name == "pending" and state.reason not in ("", "None", "Dependency", *told):
             told.add(state.reason)
@@ -40,7 +41,10 @@ def _wait(output: Path, force: bool) -> None:
     from hhjax.jobs.parts import read_manifest
     from hhjax.jobs.slurm import queue
 
-    jobs, pause, silences, told = queue.submitted_jobs(output), 1.0, 0, set[str]()
+    jobs = queue.submitted_jobs(output)
+    pause = 1.0
+    silences = 0
+    told = set[str]()
     while (states := queue.queue_states(jobs)) != {}:
         silences = silences + 1 if states is None else 0
         if silences > 30:
@@ -113,7 +117,8 @@ def submit(
     from hhjax.studies import plan
 
     keep_off_gpus()
-    (checked, study), path = plan(config, overrides or ()), output_path(config, output)
+    (checked, study) = plan(config, overrides or ())
+    path = output_path(config, output)
     cluster = checked.cluster
     if (parts := local.open_parts(study, path, force=force)) is None:
         tell(f"{path} is already complete for this config. Use --force to run it again.")
@@ -169,17 +174,16 @@ def status(archive: Archive) -> None:
     parts = Parts(archive, read_manifest(archive) or Identity.of(study))
     missing = {unit.name: None for unit in parts.missing(study.units)}
     say(f"done     {len(study.units) - len(missing):,} of {len(study.units):,} units")
-    say(
-        f"missing  {len(missing):,}  {', '.join(list(missing)[:10])}{', ...' * (len(missing) > 10)}"
-    )
+    say(f"missing  {len(missing):,}  {first_few(list(missing), 10)}")
     for job in jobs:
-        is_done = bool(job.units) and missing.keys().isdisjoint(job.units)
-        state = "done" if is_done else "unknown" if states is None else states.get(job.id, "failed")
+        state = "unknown" if states is None else states.get(job.id, "failed")
+        if job.units and missing.keys().isdisjoint(job.units):
+            state = "done"
         log = f", see {job.log}" if state in ("failed", "unknown") else ""
         say(f"{'job' if job.units else 'merge'} {job.id}: {state}{log}")
         if state == "failed" and (error := queue.last_error(job)):
             say(f"  {error}")
-    again = " --force" * archive.exists()  # as the run was to replace it
+    again = " --force" if archive.exists() else ""  # as the run was to replace it
     if states is None:
         tell("squeue does not answer, so the jobs may still be queued. Ask again later.")
     elif states:

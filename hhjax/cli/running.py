@@ -27,7 +27,8 @@ def _estimates(study: "Study", shard: str | None, workers: int | None) -> str:
     from hhjax.machine import allowed_cores, size_text
 
     units = Shard.parse(shard).share(study.units) if shard else study.units
-    seconds, cores = sum(unit.seconds for unit in units), workers or allowed_cores()
+    seconds = sum(unit.seconds for unit in units)
+    cores = workers or allowed_cores()
     needs = study.footprint()
     return "\n".join(
         [
@@ -83,7 +84,8 @@ def run(
     """Run a config, or go on with one that was stopped."""
     from hhjax.studies import plan
 
-    study, path = plan(config, overrides or ())[1], output_path(config, output)
+    study = plan(config, overrides or ())[1]
+    path = output_path(config, output)
     if dry_run:
         say(f"{study.config_text}\n{_estimates(study, shard, workers)}")
     else:

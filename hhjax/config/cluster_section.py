@@ -31,7 +31,8 @@ def _line(value: Any) -> str:
 
 def _minutes(value: Any) -> int:
     """From any of Slurm's forms, or from `90m`, `4h` or `2d`."""
-    text, minutes = _line(value).strip().lower(), 0.0
+    text = _line(value).strip().lower()
+    minutes = 0.0
     if match := re.fullmatch(r"(\d{1,6}(?:\.\d+)?) ?(m|min|h|d)?", text):
         minutes = float(match[1]) * {"h": 60, "d": 1440}.get(match[2], 1)
     elif match := re.fullmatch(r"(?:(\d{1,6})-)?(\d{1,6}(?::\d\d){0,2})", text):

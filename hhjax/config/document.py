@@ -62,7 +62,8 @@ class Document:
     def override(self, assignment: str) -> None:
         """Apply one `section.key=value`."""
         dotted, equals, text = assignment.partition("=")
-        key, place = tuple(dotted.strip().split(".")), f"--set {assignment}"
+        key = tuple(dotted.strip().split("."))
+        place = f"--set {assignment}"
         if not equals or not all(key) or len(key) > limits.CONFIG_DEPTH:
             raise InputError(f"{place}: write it as section.key=value, such as model.b=1.2.")
         node: Any = self.data
@@ -96,7 +97,8 @@ class _Builder:
     """Builds from the parser's events, so that limits apply before anything is expanded."""
 
     def __init__(self, text: str, name: str) -> None:
-        self.text, self.name = text, name
+        self.text = text
+        self.name = name
         self.events = YAML(typ="safe", pure=True).parse(text)
         self.places: dict[Key, str] = {}
         self.anchors: dict[str, tuple[Any, float]] = {}
@@ -183,9 +185,11 @@ class _Builder:
         for event in self._children():
             if not isinstance(event, events.ScalarEvent):
                 raise InputError(f"{self.at(event)}: a key must be a plain name.")
-            name, is_split_number = event.value, self._follows_digit_and_comma(event)
+            name = event.value
+            is_split_number = self._follows_digit_and_comma(event)
             if name in own:
-                dotted, first = ".".join((*key, name)), self.places[*key, name].rsplit(", ")[-1]
+                dotted = ".".join((*key, name))
+                first = self.places[*key, name].rsplit(", ")[-1]
                 raise InputError(f"{self.at(event)}: {dotted}: is repeated from {first}. Keep one.")
             self.places[*key, name] = self.at(event)
             own[name] = self._node(next(self.events), (*key, name))
@@ -264,7 +268,8 @@ def from_mapping(mapping: Mapping[str, Any]) -> Document:
 
 
 def dump(data: Mapping[str, Any]) -> str:
-    yaml, text = YAML(typ="safe", pure=True), io.StringIO()
+    yaml = YAML(typ="safe", pure=True)
+    text = io.StringIO()
     yaml.sort_base_mapping_type_on_output = False  # type: ignore[assignment]
     yaml.width = limits.CONFIG_BYTES
     yaml.dump(from_mapping(data).data, text)

@@ -24,7 +24,8 @@ class Grid:
         self.axes |= {
             p: expand(config.parameter(p)) for p in PARAMETERS if is_sweep(config.parameter(p))
         }
-        self.dims, self.shape = tuple(self.axes), tuple(map(len, self.axes.values()))
+        self.dims = tuple(self.axes)
+        self.shape = tuple(map(len, self.axes.values()))
         self.size = math.prod(self.shape)
         self.values: dict[str, np.ndarray] = {}
         for name in PARAMETERS:
@@ -40,7 +41,8 @@ class Grid:
         return np.reshape(values, [-1 if other == dim else 1 for other in self.dims])
 
     def _values(self, name: str) -> np.ndarray | None:
-        shared, key = self.config.parameter(name), self.config.key_of(name)
+        shared = self.config.parameter(name)
+        key = self.config.key_of(name)
         own = {case: getattr(values, name, None) for case, values in self.config.cases.items()}
         setters = [case for case, value in own.items() if value is not None]
         if not setters:
@@ -90,7 +92,8 @@ class Grid:
         for name, values in self.values.items():
             dims = tuple(dim for dim, size in zip(self.dims, values.shape, strict=True) if size > 1)
             if self.config.cases and not dims and self.shape[0] == 1:
-                dims, values = ("case",), values.reshape(1)
+                dims = ("case",)
+                values = values.reshape(1)
             else:
                 values = values.squeeze()
             found.setdefault(name, (dims, values.astype(str) if values.dtype == object else values))

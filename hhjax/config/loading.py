@@ -18,7 +18,7 @@ from hhjax.errors import InputError, SettingError, suggest
 from hhjax.files import absolute, expanded
 from hhjax.names import LAYOUTS
 
-Source = str | os.PathLike[str] | Mapping[str, Any]
+ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 
 IN_MEMORY = "(from Python)"  # stands in a config for a table that has no path
 
@@ -41,7 +41,8 @@ def _without_nulls(data: Any, section: Key = ()) -> Any:
 
 
 def _unknown_key(key: Key) -> str:
-    name, choices = key[-1], keys_under(key[:-1])
+    name = key[-1]
+    choices = keys_under(key[:-1])
     if re.match(r"\w+[:=]", name):
         return "is not a key. Write `key: value`, with a space after the colon."
     if key[0] in LAYOUTS and name == "exponent":
@@ -63,7 +64,8 @@ def _unknown_key(key: Key) -> str:
 
 def _explain(details: Any) -> tuple[Key, str]:
     key = tuple(str(part) for part in details["loc"])
-    cause, given = details.get("ctx", {}).get("error"), details["input"]
+    cause = details.get("ctx", {}).get("error")
+    given = details["input"]
     if isinstance(cause, SettingError):
         return tuple(cause.key.split(".")), cause.problem
     if cause is not None:
@@ -82,7 +84,7 @@ def _explain(details: Any) -> tuple[Key, str]:
     )
 
 
-def archive_path(source: Source) -> Path | None:
+def archive_path(source: ConfigSource) -> Path | None:
     """The path, if the source is an archive and not a config."""
     if not isinstance(source, str | os.PathLike) or "\n" in str(source):
         return None
@@ -109,7 +111,7 @@ def _from_mapping(source: Mapping[str, Any]) -> Document:
     return found
 
 
-def open_document(source: Source, overrides: Sequence[str] = ()) -> Document:
+def open_document(source: ConfigSource, overrides: Sequence[str] = ()) -> Document:
     if isinstance(source, Mapping):
         found = _from_mapping(source)
     elif isinstance(source, str) and "\n" in source:

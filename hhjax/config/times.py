@@ -43,7 +43,8 @@ def _listed(config: Config) -> Times:
     samples = np.atleast_1d(expand(given.times))
     if (np.diff(samples) <= 0).any():
         raise SettingError("simulation.times", "must rise from first to last. Sort them.")
-    t_max, written = float(samples[-1]) if given.t_max is None else given.t_max, given.times
+    t_max = float(samples[-1]) if given.t_max is None else given.t_max
+    written = given.times
     if _differ_by_rounding(float(samples[-1]), t_max) and (samples[:-1] < t_max).all():
         samples[-1] = t_max
         written = samples.tolist() if isinstance(written, list) else written
@@ -55,7 +56,8 @@ def _listed(config: Config) -> Times:
 
 
 def _regular_grid(config: Config) -> tuple[float, int]:
-    t_max, step = config.simulation.t_max, config.simulation.sample_every or _default_step(config)
+    t_max = config.simulation.t_max
+    step = config.simulation.sample_every or _default_step(config)
     steps = math.floor(t_max / step * (1 + 1e-12))  # 0.3 / 0.1 is just short of 3
     if steps > limits.SAMPLES:
         raise SettingError(

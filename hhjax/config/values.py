@@ -94,7 +94,8 @@ class Sweep:
 
     @property
     def schema(self) -> dict[str, Any]:
-        one, count = self.number.schema, Number(2, self.most, whole=True).schema
+        one = self.number.schema
+        count = Number(2, self.most, whole=True).schema
         ranged = {
             "type": "object",
             "properties": {
@@ -145,7 +146,8 @@ class Reader:
     """Has pydantic read a field with `read`, and editors check it against any of `schemas`."""
 
     def __init__(self, read: Any, *schemas: dict[str, Any]) -> None:
-        self.read, self.schemas = read, schemas or (read.schema,)
+        self.read = read
+        self.schemas = schemas or (read.schema,)
 
     def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
         return core_schema.no_info_after_validator_function(self.read, handler(source))

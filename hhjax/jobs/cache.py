@@ -47,11 +47,11 @@ def _publish(private: Path, shared: Path) -> None:
 
 
 @contextlib.contextmanager
-def _healing(*folders: Path) -> Iterator[None]:
+def _dropping_damaged_entries(*folders: Path) -> Iterator[None]:
     """JAX warns of an entry that it cannot read, and compiles, but never replaces the entry."""
     show = warnings.showwarning
 
-    def heal(message: Warning | str, *details: Any, **more: Any) -> None:
+    def drop(message: Warning | str, *details: Any, **more: Any) -> None:
         if not (match := re.match(_UNREADABLE, str(message))):
             return show(message, *details, **more)
         for folder in folders:
@@ -62,7 +62,7 @@ def _healing(*folders: Path) -> Iterator[None]:
 
     with warnings.catch_warnings():
         warnings.filterwarnings("always", _UNREADABLE)
-        warnings.showwarning = heal
+        warnings.showwarning = drop
         yield
 
 
@@ -84,7 +84,7 @@ def compilation_cache() -> Iterator[None]:
         # XLA's own caches would put the folder's name into every key.
         jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
         try:
-            with _healing(Path(name), shared):
+            with _dropping_damaged_entries(Path(name), shared):
                 yield
         finally:
             jax.config.update("jax_compilation_cache_dir", None)

@@ -80,8 +80,9 @@ class Identity(NamedTuple):
         return self._replace(config=f"sha256: {hashlib.sha256(self.config.encode()).hexdigest()}")
 
     def input_differences(self, config: str, input_digest: str) -> list[str]:
-        has_new_data = input_digest != self.input_digest
-        return config_differences(config, self.config) or ["the data differ"] * has_new_data
+        if differences := config_differences(config, self.config):
+            return differences
+        return [] if input_digest == self.input_digest else ["the data differ"]
 
     def archive_differences(self, config: str, input_digest: str) -> list[str]:
         """An archive names its files without their folders, or before 0.3.0 with them."""

@@ -23,11 +23,13 @@ from hhjax.jobs.shards import Shard
 from hhjax.machine import available_memory, size_text
 from hhjax.studies import plan
 from hhjax.studies.base import Study, Unit
+from hhjax.text import first_few
 from hhjax.workspace import Arrays, Stopped, Workspace
 
 
 def check_memory(study: Study, holds_result: bool = False) -> None:
-    footprint, free = study.footprint(), available_memory()
+    footprint = study.footprint()
+    free = available_memory()
     if footprint.memory > free:
         raise InputError(
             f"the run needs about {size_text(footprint.memory)} of memory, and {size_text(free)} "
@@ -65,7 +67,8 @@ def _reduce(study: Study, workspace: Workspace, identity: Identity) -> Result:
 
 def run_in_memory(study: Study, workers: int | None = None) -> xr.Dataset:
     check_memory(study, holds_result=True)
-    workspace, identity = Workspace(workers), Identity.of(study).computing(study)
+    workspace = Workspace(workers)
+    identity = Identity.of(study).computing(study)
     compute(study, study.units, workspace)
     return _reduce(study, workspace, identity).in_memory()
 
@@ -77,7 +80,8 @@ def is_complete(output: Path, identity: Identity) -> bool:
     remedy = "Choose another output with -o, or replace it with --force."
     try:
         with open_archive(output) as dataset:
-            config, digest = dataset.attrs["config"], dataset.attrs.get("input_digest", "")
+            config = dataset.attrs["config"]
+            digest = dataset.attrs.get("input_digest", "")
     except Unavailable:
         raise
     except InputError:
@@ -129,7 +133,7 @@ def claim(study: Study, parts: Parts, force: bool = False) -> None:
 def merge(study: Study, parts: Parts, force: bool = False) -> None:
     """Stream the parts into the archive, and remove them once it is in place."""
     if missing := [unit.name for unit in parts.missing(study.units)]:
-        names = ", ".join(missing[:20]) + ", ..." * (len(missing) > 20)
+        names = first_few(missing, 20)
         raise InputError(
             f"{len(missing):,} of {len(study.units):,} parts of {parts.output} are missing or "
             f"damaged: {names}. Nothing was written. Run or submit the config again to make them."

@@ -60,12 +60,16 @@ class Parts(Workspace):
 
     def __init__(self, output: Path, identity: Identity, workers: int | None = None) -> None:
         super().__init__(workers)
-        self.output, self.folder, self.identity = output, parts_folder(output), identity
+        self.output = output
+        self.folder = parts_folder(output)
+        self.identity = identity
         self.has_saved = False
 
     def _refuse_other(self, place: Path, differences: list[str]) -> None:
         if differences:
-            advice = _AFRESH + _ONE_TYPE * any(d.startswith("the device") for d in differences)
+            advice = _AFRESH
+            if any(difference.startswith("the device") for difference in differences):
+                advice += _ONE_TYPE
             raise InputError(f"{place} {MISMATCH}: {'; '.join(differences)}. {advice}")
 
     def verify(self) -> Identity | None:
@@ -94,7 +98,8 @@ class Parts(Workspace):
             if not force or isinstance(error, Unavailable):
                 raise
             self.remove()
-            self.identity, found = own, None
+            self.identity = own
+            found = None
         if found != self.identity:
             self._make_folder()
             with atomic(self.folder / _MANIFEST) as draft:

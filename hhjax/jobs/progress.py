@@ -22,13 +22,14 @@ def duration(seconds: float) -> str:
 
 
 def _readings(
-    workspace: Workspace, total: float, over: threading.Event
+    workspace: Workspace, total: float, finished: threading.Event
 ) -> Iterator[tuple[float, str]]:
     """The share done and the time left. The pace is the last minutes', so start-up drops out."""
     recent: deque[tuple[float, float]] = deque(maxlen=1200)
-    over.wait(_QUIET_SECONDS)
-    while not over.wait(0.25):
-        now, done = time.monotonic(), min(workspace.seconds_done / max(total, 1e-30), 0.99)
+    finished.wait(_QUIET_SECONDS)
+    while not finished.wait(0.25):
+        now = time.monotonic()
+        done = min(workspace.seconds_done / max(total, 1e-30), 0.99)
         if done:
             recent.append((now, done))
         then, before = recent[0] if recent else (now, done)
@@ -55,21 +56,25 @@ def _show_bar(readings: Iterator[tuple[float, str]]) -> None:
 
 
 def _show_lines(readings: Iterator[tuple[float, str]]) -> None:
-    gap, last = _FIRST_LINE_SECONDS, time.monotonic()
+    gap = _FIRST_LINE_SECONDS
+    last = time.monotonic()
     for done, left in readings:
         if time.monotonic() - last >= gap:
             tell(f"{done:.0%} done, {left}")
-            gap, last = min(2 * gap, _LONGEST_GAP), time.monotonic()
+            gap = min(2 * gap, _LONGEST_GAP)
+            last = time.monotonic()
 
 
 @contextlib.contextmanager
 def showing_progress(workspace: Workspace, total: float) -> Iterator[None]:
-    over = threading.Event()
+    finished = threading.Event()
     show = _show_bar if is_terminal() else _show_lines
-    thread = threading.Thread(target=show, args=[_readings(workspace, total, over)], daemon=True)
+    thread = threading.Thread(
+        target=show, args=[_readings(workspace, total, finished)], daemon=True
+    )
     thread.start()
     try:
         yield
     finally:
-        over.set()
+        finished.set()
         thread.join()

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hhjax.archive.summary import sweep_dims, with_error
-from hhjax.plots.style import BLACK, panels, series_styles
+from hhjax.plots.style import BLACK, Drawer, drawn, series_styles
 from hhjax.plots.sweeps import (
     against,
     band,
@@ -63,7 +63,8 @@ def _scaling(
     variable: str, label: str, name: str, symbol: str, panel: Axes, dataset: xr.Dataset
 ) -> None:
     for title, point, style in styled_series(dataset, None):
-        m, values = point.scaling_m.values, point[variable].values
+        m = point.scaling_m.values
+        values = point[variable].values
         key = ", ".join(filter(None, (title, _exponent(point, name, symbol))))
         error_bars(panel, m, point, variable, key, style)
         side = m ** (1 / dataset.attrs.get("layout_dimensions", 1))
@@ -76,8 +77,12 @@ def _scaling(
 
 def draw(dataset: xr.Dataset) -> Figure:
     spans_ranges = "layout" not in dataset.attrs and bool(dataset.L.max() >= 8 * dataset.L.min())
-    drawers = [_thresholds] * bool(sweep_dims(dataset))
-    drawers += [_approach] * (spans_ranges and "L" in dataset.dims) + [_decay]
+    drawers: list[Drawer] = []
+    if sweep_dims(dataset):
+        drawers.append(_thresholds)
+    if spans_ranges and "L" in dataset.dims:
+        drawers.append(_approach)
+    drawers.append(_decay)
     if "z" in dataset:
         drawers += [
             functools.partial(
@@ -85,7 +90,4 @@ def draw(dataset: xr.Dataset) -> Figure:
             ),
             functools.partial(_scaling, "scaling_time", "mean time to extinction", "z", "z"),
         ]
-    figure, axes = panels(len(drawers), columns=3 if len(drawers) == 3 else 2)
-    for panel, drawer in zip(axes, drawers, strict=True):
-        drawer(panel, dataset)
-    return figure
+    return drawn(dataset, drawers, fits_three=True)

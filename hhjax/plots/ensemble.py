@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from hhjax.archive.summary import sweep_dims
 from hhjax.plots import plans
-from hhjax.plots.households import by_group, liveliest_point, picture, thinned
+from hhjax.plots.households import by_group, picture, surviving_point, thinned
 from hhjax.plots.style import BLACK, BLUE, GREY, ORANGE, RED, panels
 from hhjax.plots.sweeps import against, legend, theory_label, title_of
 
@@ -73,18 +73,21 @@ def _level_over_sweep(panel: Axes, dataset: xr.Dataset) -> None:
 def draw(dataset: xr.Dataset) -> Figure:
     if "elimination" in dataset:
         return plans.draw(dataset)
-    point, is_sweep = liveliest_point(dataset), bool(sweep_dims(dataset))
-    drawers: list[tuple[Callable[..., None], xr.Dataset]] = [
-        (_level_over_sweep, dataset)
-    ] * is_sweep
+    point = surviving_point(dataset)
+    is_sweep = bool(sweep_dims(dataset))
+    drawers: list[tuple[Callable[..., None], xr.Dataset]] = []
+    if is_sweep:
+        drawers.append((_level_over_sweep, dataset))
     if "infected" in dataset:
         drawers.append((_paths, point))
     elif not is_sweep:
         drawers.append((_one_level, point))
     if not is_sweep and float(point.get("final_survival", 1)) < 1:
         drawers.append((_survival, point))
-    drawers += [(by_group, point)] * ("people" in dataset)
-    drawers += [(picture, dataset)] * ("households" in dataset)
+    if "people" in dataset:
+        drawers.append((by_group, point))
+    if "households" in dataset:
+        drawers.append((picture, dataset))
     figure, axes = panels(len(drawers))
     for panel, (drawer, data) in zip(axes, drawers, strict=True):
         drawer(panel, data)

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hhjax.plots.households import picture
-from hhjax.plots.style import BLACK, panels
+from hhjax.plots.style import BLACK, Drawer, drawn
 from hhjax.plots.sweeps import Style, against, legend, theory_label
 
 _EXACT: Style = {"marker": "D", "ms": 8, "mfc": "none", "ls": ""}
@@ -49,13 +49,15 @@ def _lifetime(panel: Axes, dataset: xr.Dataset) -> None:
         panel.plot(bounded.m, bounded.lifetime_lower_bound, "^", mfc="none", color=style["color"])
         fitted = line.where((line.m >= line.lifetime_fit_from) & line.lifetime.notnull(), drop=True)
         if fitted.sizes["m"]:
-            m, growth = fitted.m.values, float(line.lifetime_exponent)
+            m = fitted.m.values
+            growth = float(line.lifetime_exponent)
             weights = (fitted.lifetime / fitted.lifetime_se).values ** 2
             start = np.average(np.log(fitted.lifetime.values) - growth * m, weights=weights)
             panel.plot(m, np.exp(start + growth * m), color=style["color"], lw=1)
         measured = line.dropna("m", subset=["lifetime"])
         if measured.sizes["m"] and line.get("action", 0) > 0:
-            ends, last = measured.m.values[[0, -1]], float(measured.lifetime[-1])
+            ends = measured.m.values[[0, -1]]
+            last = float(measured.lifetime[-1])
             limit = last * np.exp(float(line.action) * (ends - ends[1]))
             panel.plot(ends, limit, color=style["color"], **_ACTION)
     panel.set(xscale="linear", yscale="log")
@@ -69,9 +71,9 @@ def _lifetime(panel: Axes, dataset: xr.Dataset) -> None:
 
 
 def draw(dataset: xr.Dataset) -> Figure:
-    drawers = [_level, _fluctuations]
-    drawers += [_lifetime] * ("lifetime" in dataset) + [picture] * ("households" in dataset)
-    figure, axes = panels(len(drawers), columns=3 if len(drawers) == 3 else 2)
-    for panel, drawer in zip(axes, drawers, strict=True):
-        drawer(panel, dataset)
-    return figure
+    drawers: list[Drawer] = [_level, _fluctuations]
+    if "lifetime" in dataset:
+        drawers.append(_lifetime)
+    if "households" in dataset:
+        drawers.append(picture)
+    return drawn(dataset, drawers, fits_three=True)

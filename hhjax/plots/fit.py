@@ -81,7 +81,8 @@ def _by_size(axes: Axes, fit: xr.Dataset) -> None:
             expected * (positive - mean) ** 2,
         )
     )
-    centre, spread = due / people, 1.96 * np.sqrt(variance) / people
+    centre = due / people
+    spread = 1.96 * np.sqrt(variance) / people
     reach = np.minimum(spread, np.abs([centre, 1 - centre]))
     axes.errorbar(
         sizes, centre, reach, fmt="D", color=BLACK, capsize=3, label="expected, with 1.96 s.d."
@@ -103,7 +104,8 @@ def _pairs(axes: Axes, fit: xr.Dataset) -> None:
 
 def _series(axes: Axes, fit: xr.Dataset) -> None:
     fit = fit.isel(cell=fit["cell_tested"].values > 0)
-    time, tested = fit["cell_time"].values, fit["cell_tested"].values
+    time = fit["cell_time"].values
+    tested = fit["cell_tested"].values
     share = fit["observed"].values / tested
     # Wilson's interval, which keeps a width at shares of 0 and 1.
     extra = 1.96**2 / tested

@@ -12,7 +12,10 @@ from hhjax.archive.summary import sweep_dims
 from hhjax.plots.style import BLUE, RED, literal
 from hhjax.plots.sweeps import legend, theory_label, title_of
 
-_MOST_REPLICAS, _MOST_TIMES, _MOST_HOUSEHOLDS = 2048, 1500, 1500  # what a figure can show
+# What a figure can show.
+_MOST_REPLICAS = 2048
+_MOST_TIMES = 1500
+_MOST_HOUSEHOLDS = 1500
 
 
 def thinned(point: xr.Dataset) -> xr.Dataset:
@@ -20,7 +23,7 @@ def thinned(point: xr.Dataset) -> xr.Dataset:
     return point.isel(replica=slice(_MOST_REPLICAS), time=slice(None, None, step))
 
 
-def liveliest_point(dataset: xr.Dataset) -> xr.Dataset:
+def surviving_point(dataset: xr.Dataset) -> xr.Dataset:
     """The first point that mostly survives, since a dead population shows little."""
     dims = sweep_dims(dataset)
     alive = dataset.get("final_survival", xr.ones_like(dataset.f)).fillna(1).transpose(*dims)
@@ -46,9 +49,10 @@ def by_group(panel: Axes, point: xr.Dataset) -> None:
 
 def picture(panel: Axes, dataset: xr.Dataset) -> None:
     """The replica that lives longest: a plane at one time, and any other layout through time."""
-    point = thinned(liveliest_point(dataset))
+    point = thinned(surviving_point(dataset))
     lives = point.extinction_time.fillna(np.inf).values if "extinction_time" in point else [np.inf]
-    one, m = point.isel(replica=int(np.argmax(lives))), int(point.m)
+    one = point.isel(replica=int(np.argmax(lives)))
+    m = int(point.m)
     name = dataset.attrs.get("layout", "ring")
     if dataset.attrs.get("layout_dimensions") == 2:
         last = max(int(np.searchsorted(one.time.values, np.max(lives))) - 1, 0)

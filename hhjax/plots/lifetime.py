@@ -24,7 +24,8 @@ def _lifetimes(panel: Axes, dataset: xr.Dataset, along: str) -> None:
     # Lines that share an action get one slope, through the longest of their lifetimes.
     anchors: dict[float, tuple[float, float, np.ndarray, str]] = {}
     for line, style in drawn:
-        m, logs = line.m.values, line.log10_lifetime.values
+        m = line.m.values
+        logs = line.log10_lifetime.values
         panel.plot(m, logs, color=style["color"], lw=0.8)
         if np.isfinite(logs).any() and (action := float(line.action[-1])) > 0:
             last = np.flatnonzero(np.isfinite(logs))[-1]
@@ -47,7 +48,8 @@ def _exponents(panel: Axes, dataset: xr.Dataset) -> None:
 
 
 def draw(dataset: xr.Dataset) -> Figure:
-    dims, title = sweep_dims(dataset), title_of(dataset)
+    dims = sweep_dims(dataset)
+    title = title_of(dataset)
     has_exponents = "lifetime_exponent" in dataset and len(dims) > 1
     figure, axes = panels(1 + has_exponents)
     if dims:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
@@ -11,7 +10,7 @@ from matplotlib.figure import Figure
 
 from hhjax.archive.summary import sweep_dims
 from hhjax.plots.households import picture
-from hhjax.plots.style import GREY, panels
+from hhjax.plots.style import GREY, Drawer, drawn
 from hhjax.plots.sweeps import MOST_LINES, Style, against, legend, styled_series, theory_label
 
 _ROW = 0.035  # the height of one plan's marks, as a share of the panel's
@@ -33,7 +32,8 @@ def _one_for_each_case(dataset: xr.Dataset) -> xr.Dataset:
 def _marks(panel: Axes, point: xr.Dataset, row: int, style: Style) -> None:
     """A tick for each treatment, and a bar while a rate is scaled."""
     point = point.dropna("change", subset=["change_time"])
-    times, height = point.change_time.values, 1 - _ROW * (row + 0.5)
+    times = point.change_time.values
+    height = 1 - _ROW * (row + 0.5)
     look: Style = {"color": style["color"], "transform": panel.get_xaxis_transform()}
     ends = np.append(times[1:], np.max([point.time.values[-1], *times[-1:]]))[: len(times)]
     scaled = point.change_scales.values > 0
@@ -46,8 +46,11 @@ def _marks(panel: Axes, point: xr.Dataset, row: int, style: Style) -> None:
 def _levels(panel: Axes, dataset: xr.Dataset) -> None:
     chosen = styled_series(_one_for_each_case(dataset), None)
     for row, (label, point, style) in enumerate(chosen):
-        time, level, error = point.time.values, point.f_mean.values, point.f_mean_se.values
-        colour, marker = style["color"], style["marker"]
+        time = point.time.values
+        level = point.f_mean.values
+        error = point.f_mean_se.values
+        colour = style["color"]
+        marker = style["marker"]
         dots: Style = {"marker": marker, "ms": 4, "markevery": max(len(time) // 12, 1)}
         panel.plot(time, level, color=colour, lw=1.4, label=label or "simulated", **dots)
         panel.fill_between(time, level - error, level + error, color=colour, alpha=0.3, lw=0)
@@ -85,13 +88,9 @@ def _outcome(name: str, panel: Axes, dataset: xr.Dataset) -> None:
 
 
 def draw(dataset: xr.Dataset) -> Figure:
-    outcomes = [functools.partial(_outcome, name) for name in _OUTCOMES if sweep_dims(dataset)]
-    drawers: list[Callable[..., None]] = [
-        _levels,
-        *outcomes,
-        *[picture] * ("households" in dataset),
-    ]
-    figure, axes = panels(len(drawers))
-    for panel, drawer in zip(axes, drawers, strict=True):
-        drawer(panel, dataset)
-    return figure
+    drawers: list[Drawer] = [_levels]
+    if sweep_dims(dataset):
+        drawers += [functools.partial(_outcome, name) for name in _OUTCOMES]
+    if "households" in dataset:
+        drawers.append(picture)
+    return drawn(dataset, drawers)

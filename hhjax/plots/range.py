@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hhjax.plots.households import picture
-from hhjax.plots.style import GREY, panels
+from hhjax.plots.style import GREY, Drawer, drawn
 from hhjax.plots.sweeps import against, band, legend, styled_series, theory_label
 
 
@@ -45,9 +45,10 @@ def _length(panel: Axes, dataset: xr.Dataset) -> None:
 
 
 def draw(dataset: xr.Dataset) -> Figure:
-    drawers = [_level, *[_survival] * ("final_survival" in dataset), _covariance, _length]
-    drawers += [picture] * ("households" in dataset)
-    figure, axes = panels(len(drawers))
-    for panel, drawer in zip(axes, drawers, strict=True):
-        drawer(panel, dataset)
-    return figure
+    drawers: list[Drawer] = [_level]
+    if "final_survival" in dataset:
+        drawers.append(_survival)
+    drawers += [_covariance, _length]
+    if "households" in dataset:
+        drawers.append(picture)
+    return drawn(dataset, drawers)

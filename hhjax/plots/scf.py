@@ -61,7 +61,7 @@ def _sweep_panels(dataset: xr.Dataset) -> list[_Painter]:
 
 
 def _maps(data: xr.DataArray, x: str, y: str) -> list[tuple[xr.DataArray, str]]:
-    cuts, total = _cuts(data, (x, y), _MAPS)
+    cuts, total = _slices(data, (x, y), _MAPS)
     note = f" (one of {total:,})" if len(cuts) < total else ""
     return [(cut, label + note) for cut, label in cuts]
 
@@ -80,7 +80,7 @@ def _label(data: xr.DataArray | xr.Dataset, names: Sequence[Hashable]) -> str:
     )
 
 
-def _cuts(
+def _slices(
     data: xr.DataArray, kept: Sequence[str], most: int
 ) -> tuple[list[tuple[xr.DataArray, str]], int]:
     """Labelled slices over the other dimensions, evenly thinned to `most`, and their number."""
@@ -88,8 +88,8 @@ def _cuts(
     shape = [data.sizes[dim] for dim in others]
     total = math.prod(shape)
     picks = np.linspace(0, total - 1, min(total, most)).round().astype(int)
-    cuts = [data.isel(dict(zip(others, np.unravel_index(i, shape), strict=True))) for i in picks]
-    return [(cut, _label(cut, others)) for cut in cuts], total
+    slices = [data.isel(dict(zip(others, np.unravel_index(i, shape), strict=True))) for i in picks]
+    return [(part, _label(part, others)) for part in slices], total
 
 
 def _scale(values: np.ndarray) -> str:
@@ -100,7 +100,7 @@ def _scale(values: np.ndarray) -> str:
 
 
 def _lines(data: xr.DataArray, x: str, panel: Axes) -> None:
-    cuts, total = _cuts(data, [x], _LINES)
+    cuts, total = _slices(data, [x], _LINES)
     named = x in ("case", "member")
     for (cut, label), style in zip(cuts, series_styles(len(cuts)), strict=True):
         if named:
@@ -110,7 +110,7 @@ def _lines(data: xr.DataArray, x: str, panel: Axes) -> None:
         line = cut if named else cut.sortby(x)
         positions = np.arange(line.size) if named else line[x].values
         panel.plot(positions, line.values, label=label, markersize=5, clip_on=False, **style)
-    _dress_x(panel, data[x].values, x, named)
+    _label_x_axis(panel, data[x].values, x, named)
     panel.set_ylabel(_LABELS[str(data.name)])
     panel.set_ylim(bottom=0)
     if total > 1:
@@ -118,7 +118,7 @@ def _lines(data: xr.DataArray, x: str, panel: Axes) -> None:
         panel.legend(title=title, fontsize="small", frameon=False, ncols=1 + (len(cuts) > 6))
 
 
-def _dress_x(panel: Axes, values: np.ndarray, x: str, named: bool) -> None:
+def _label_x_axis(panel: Axes, values: np.ndarray, x: str, named: bool) -> None:
     panel.set_xlabel(_LABELS.get(x, x))
     if named:
         panel.set_xticks(range(len(values)), [literal(value) for value in values])
@@ -135,7 +135,7 @@ def _heat_map(data: xr.DataArray, title: str, x: str, y: str, panel: Axes) -> No
     across, up = grid[x].values, grid[y].values
     mesh = panel.pcolormesh(_edges(across), _edges(up), grid.values, vmin=0, rasterized=True)
     panel.figure.colorbar(mesh, ax=panel, label=_LABELS[str(data.name)])
-    _dress_x(panel, across, x, named=False)
+    _label_x_axis(panel, across, x, named=False)
     panel.set(ylabel=_LABELS[y], yscale=_scale(up), title=title)
 
 

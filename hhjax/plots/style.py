@@ -1,23 +1,26 @@
 """The look that all figures share."""
 
+from collections.abc import Callable, Sequence
 from itertools import cycle, islice
 from typing import Any
 
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hhjax.text import printable
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart, without its faint yellow.
-BLUE, RED, GREEN, PINK, ORANGE, SKY = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-)
-BLACK, GREY = "#000000", "#888888"
+Drawer = Callable[[Axes, xr.Dataset], None]
+
+BLUE = "#0072B2"
+RED = "#D55E00"
+GREEN = "#009E73"
+PINK = "#CC79A7"
+ORANGE = "#E69F00"
+SKY = "#56B4E9"
+BLACK = "#000000"
+GREY = "#888888"
 _COLOURS = (BLUE, RED, GREEN, PINK, ORANGE, SKY, BLACK, GREY)
 _MARKERS = "os^Dv<>"
 _DASHES = ("-", "--", "-.", ":")
@@ -46,6 +49,14 @@ def panels(count: int, columns: int = 2) -> tuple[Figure, list[Axes]]:
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def drawn(dataset: xr.Dataset, drawers: Sequence[Drawer], fits_three: bool = False) -> Figure:
+    """A panel for each drawer, two to a row. With `fits_three`, three alone share one row."""
+    figure, axes = panels(len(drawers), columns=3 if fits_three and len(drawers) == 3 else 2)
+    for panel, drawer in zip(axes, drawers, strict=True):
+        drawer(panel, dataset)
+    return figure
 
 
 def series_styles(count: int) -> list[dict[str, Any]]:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hhjax.config.loading import Source, archive_path, look_beside, open_document, validate
+from hhjax.config.loading import ConfigSource, archive_path, look_beside, open_document, validate
 from hhjax.config.times import check_sample_count
 from hhjax.names import STUDIES
 from hhjax.studies.from_fit import with_fitted_model
@@ -41,7 +41,11 @@ def _changes_any(overrides: Sequence[str], keys: Iterable[str]) -> bool:
 
 
 def plan(
-    source: Source, overrides: Sequence[str] = (), *, stored: Arrays | None = None, **given: Any
+    source: ConfigSource,
+    overrides: Sequence[str] = (),
+    *,
+    stored: Arrays | None = None,
+    **given: Any,
 ) -> "tuple[Config, Study]":
     """Check a config, or an archive's, through and through.
 

@@ -11,7 +11,7 @@ _OF_A_JOB = ("SLURM_", "SLURMD_", "SRUN_", "SUBMITIT_", "PMI_", "PMIX_", "PJRT_N
 _OF_ITS_GPUS = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "GPU_DEVICE_ORDINAL")
 
 # The variables that override or contradict an option, beside the one named after it.
-_RIVALS = {
+_CONFLICTING = {
     "time": ("TIMELIMIT",),
     "requeue": ("NO_REQUEUE",),
     "switches": ("REQ_SWITCH",),
@@ -26,11 +26,11 @@ _GPUS = ("GRES", "GPUS", "GPUS_PER_NODE", "GPUS_PER_TASK", "GPUS_PER_SOCKET", "T
 _WITH_GPUS = ("GPU_BIND", "GPU_FREQ", "GRES_FLAGS", "MEM_PER_GPU")
 
 
-def _outranked(script: Script) -> Iterator[str]:
+def _overridden(script: Script) -> Iterator[str]:
     """The config alone says whether a job has GPUs, as its parts must all be from one device."""
     names = [*_NEVER, *_GPUS, *(() if script.wants_gpu else _WITH_GPUS)]
     for option in script.options:
-        names += [option.upper().replace("-", "_"), *_RIVALS.get(option, ())]
+        names += [option.upper().replace("-", "_"), *_CONFLICTING.get(option, ())]
     yield from (f"SBATCH_{name}" for name in names)
     if "clusters" in script.options:
         yield "SLURM_CLUSTERS"
@@ -39,7 +39,7 @@ def _outranked(script: Script) -> Iterator[str]:
 
 
 def for_sbatch(script: Script) -> dict[str, str]:
-    dropped = set(_outranked(script))
+    dropped = set(_overridden(script))
     return {
         name: value
         for name, value in os.environ.items()
@@ -53,7 +53,7 @@ def for_sbatch(script: Script) -> dict[str, str]:
 
 def notes(script: Script) -> list[str]:
     """What the user's own variables do to this script, or would have done."""
-    dropped = set(_outranked(script)) & os.environ.keys()
+    dropped = set(_overridden(script)) & os.environ.keys()
     kept = {name for name in os.environ if name.startswith("SBATCH_")} - dropped
     return [
         f"{opening}: {', '.join(f'{name}={os.environ[name]}' for name in sorted(names))}."

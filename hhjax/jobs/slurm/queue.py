@@ -36,7 +36,7 @@ class Job(NamedTuple):
     user: int | None = None  # who sent it, as colleagues may share an output
 
 
-class State(NamedTuple):
+class JobState(NamedTuple):
     name: str
     reason: str = ""
 
@@ -72,9 +72,10 @@ def submitted_jobs(output: Path) -> list[Job]:
 
 def ask(command: Sequence[str], cluster: str = "") -> str | None:
     """The output of a command that only reads, or None if Slurm does not answer."""
+    clusters = [f"--clusters={cluster}"] if cluster else []
     try:
         done = subprocess.run(
-            [command[0], *[f"--clusters={cluster}"] * bool(cluster), *command[1:]],
+            [command[0], *clusters, *command[1:]],
             env=environment.for_queries(),
             capture_output=True,
             text=True,
@@ -87,7 +88,7 @@ def ask(command: Sequence[str], cluster: str = "") -> str | None:
     return done.stdout
 
 
-def queue_states(jobs: Sequence[Job]) -> dict[str, State] | None:
+def queue_states(jobs: Sequence[Job]) -> dict[str, JobState] | None:
     """The state of each job that is still in the queue, or None if Slurm does not answer."""
     if not jobs:
         return {}
@@ -96,7 +97,7 @@ def queue_states(jobs: Sequence[Job]) -> dict[str, State] | None:
     if (listing := ask(command, jobs[0].cluster)) is None:
         return None
     rows = (line.split(maxsplit=2) for line in listing.splitlines())
-    states = {row[0]: State(row[1].lower(), *row[2:]) for row in rows if len(row) > 1}
+    states = {row[0]: JobState(row[1].lower(), *row[2:]) for row in rows if len(row) > 1}
     return {job.id: states[job.id] for job in jobs if job.id in states}
 
 

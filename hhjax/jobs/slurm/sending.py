@@ -106,7 +106,9 @@ def submit(
     study: Study, cluster: ClusterSection, output: Path, shares: Sequence[list[Unit]], force: bool
 ) -> list[Job]:
     """Send a job for each share and one that merges, and note them for `hhjax status`."""
-    config, path, minutes = study.config_text, output.absolute(), cluster.time
+    config = study.config_text
+    path = output.absolute()
+    minutes = cluster.time
     merge = [MergeJob(config, path, force, minutes)]
     if not shares:
         return _send(merge_script(cluster, output), output, merge, [])
@@ -118,6 +120,6 @@ def submit(
         script = merge_script(cluster, output, jobs[0].id.split("_")[0], jobs[0].cluster)
         return _send(script, output, merge, jobs)
     except Refused as error:
-        sequel = f"Run `hhjax merge{' --force' * force}` after it."
+        sequel = f"Run `hhjax merge{' --force' if force else ''}` after it."
         cause = str(error).rpartition("\n")[0] or error
         raise RunError(f"{cause}\nThat was the merge; the array is queued. {sequel}") from None
