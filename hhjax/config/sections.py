@@ -212,7 +212,7 @@ class SimulationSection(Section):
     seed: Annotated[Any, Reader(Number(0, 2**64 - 1, whole=True))] = _key(
         "Fixes every random number."
     )
-    quasi_stationary: bool = _key("Restart a replica that would die from its own past.", False)
+    quasi_stationary: bool = _key("Restart a replica that would die from its pool's past.", False)
     record: Annotated[
         Any, Reader(_read_record, {"type": "array", "items": {"enum": list(_RECORDS)}})
     ] = _key("What to keep of each replica at each sample.", ["infected"])

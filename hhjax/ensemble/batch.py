@@ -43,7 +43,8 @@ class Share(NamedTuple):
 def lane_rates(shape: Shape, point: Point, row: int = 0) -> Rates:
     """`row` is the point's, in the `points` of the batch's table."""
     rates = shape.engine.rates(point) | {"point": np.int32(row)}
-    return rates | {"first_span": history.FIRST_SPAN * rates["pace"] / np.min(point.gamma)}
+    recovery_ticks = rates["pace"] / np.max(point.gamma)
+    return rates | {"shortest_generation": history.SHORTEST_GENERATION * recovery_ticks}
 
 
 class Batch:
@@ -63,6 +64,7 @@ class Batch:
 
     def run(self, width: int, device: Any) -> None:
         self.device = device
+        width = max(width // self.shape.pool, 1) * self.shape.pool
         schedule = Schedule.of(self.protocol, self.shape, self.group.example.chances)
         table = self.group.table()
         self.schedule, self.table = jax.device_put((schedule, table), device)
@@ -107,7 +109,7 @@ class Batch:
             except IndexError:
                 return None
             self.newest += 1
-            opened = OpenTask(task, self.protocol, self._resumed(task.name))
+            opened = OpenTask(task, self.protocol, self.shape.pool, self._resumed(task.name))
             self.workspace.credit(opened.seconds * opened.is_done.sum())
             self.open[self.newest] = opened
         return self.open[self.newest]
@@ -186,6 +188,8 @@ class Batch:
         owed = np.where(is_over, 0, self.seconds * np.maximum(1 - elapsed, 0))
         self.workspace.credit((self.owed - owed).sum())
         self.owed = owed
+        # A replica keeps its lane while its pool may restart from its history.
+        is_over = is_over.reshape(-1, self.shape.pool).all(1).repeat(self.shape.pool)
         if not len(over := np.flatnonzero(is_over & (self.owner != _IDLE))):
             return
         pace = self.rates["pace"][over]
@@ -194,7 +198,7 @@ class Batch:
             task = self.open[key]
             task.finish(self.replica[over[own]], {name: rows[own] for name, rows in found.items()})
             if task.is_done.all():
-                self.workspace.save(task.task.name, task.arrays)
+                self.workspace.save(task.task.name, task.results)
                 self.checkpoints.forget(task.task.name)
                 del self.open[key]
         self.owner[over], self.seconds[over] = _IDLE, 0

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hhjax.ensemble import spectra
+from hhjax.ensemble import history, spectra
 from hhjax.ensemble.admission import Orders, Schedule, admit, is_running
 from hhjax.ensemble.lanes import Lanes, Shape, Stored, for_chosen
 from hhjax.kernels import buffers, compiled
@@ -51,7 +51,8 @@ def given_buffers(shape: Shape, rates: Rates, table: Table, schedule: Schedule) 
     found["epochs"], first_epoch = _epochs(rates, table)
     rates = rates | {"first_epoch": first_epoch}
     found["rates"] = buffers.records(buffers.RATES, rates, first_epoch.size)
-    found["plan"] = buffers.records(buffers.PLAN, engine.fixed_plan | schedule._asdict(), 1)
+    plan = engine.fixed_plan | schedule._asdict() | {"pool": shape.pool}
+    found["plan"] = buffers.records(buffers.PLAN, plan, 1)
     found["stops"] = schedule.stops[None]
     return Given(**found)
 
@@ -90,6 +91,11 @@ def _unpacked(lanes: Lanes, changed: Changed) -> tuple[Lanes, Array]:
     return Lanes(state, log._replace(**scalars(log), **records), own), found["left"]
 
 
+def _reshaped(lanes: Lanes, shapes: dict[str, Any]) -> Lanes:
+    records = {name: getattr(lanes.log, name).reshape(size) for name, size in shapes.items()}
+    return lanes._replace(log=lanes.log._replace(**records))
+
+
 def _add_power(shape: Shape, lanes: Lanes, due: Array) -> Lanes:
     log = lanes.log
 
@@ -117,10 +123,14 @@ def run_blocks(
         changed = changed_buffers(shape, lanes, is_fresh, left)
         return _unpacked(lanes, kernel.call(changed, given, shape.engine.fixed_plan))
 
-    def call_and_empty(carry: Any) -> Any:
+    def call_and_tend(carry: Any) -> Any:
         lanes, left = call(*carry[:3])
-        is_full, running = lanes.log.waiting == shape.censuses, is_running(shape, lanes, schedule)
-        lanes = _add_power(shape, lanes, is_full | ~running)
+        running = is_running(shape, lanes, schedule)
+        if shape.censuses:
+            lanes = _add_power(shape, lanes, (lanes.log.waiting == shape.censuses) | ~running)
+        if shape.history:
+            lanes = history.next_generation(shape, lanes, running, rates)
+            running &= ~history.awaits_pool(lanes.log)
         return lanes, jnp.zeros_like(fresh), left, (running & (left > 0)).any()
 
     busy = fresh | is_running(shape, lanes, schedule)
@@ -128,9 +138,15 @@ def run_blocks(
         cpu=lambda: fresh.size / jnp.maximum(busy.sum(), 1), default=lambda: jnp.float64(1)
     )
     allowed = jnp.where(busy, (turns * orders.blocks).astype(np.int64) * block, 0)
-    if shape.censuses:
-        start = lanes, fresh, allowed, jnp.bool(True)
-        lanes, _, left, _ = lax.while_loop(lambda carry: carry[3], call_and_empty, start)
+    if shape.history:
+        lanes = history.next_generation(shape, lanes, busy, rates)
+    if shape.censuses or shape.history:
+        # XLA would copy an array that is reshaped within the loop, at every turn.
+        shapes = {name: getattr(log, name).shape for name in ("households", "history")}
+        flat = {name: (size[0], size[1] * size[2]) for name, size in shapes.items()}
+        start = _reshaped(lanes, flat), fresh, allowed, jnp.bool(True)
+        lanes, _, left, _ = lax.while_loop(lambda carry: carry[3], call_and_tend, start)
+        lanes = _reshaped(lanes, shapes)
     else:
         lanes, left = call(lanes, fresh, allowed)
     used = lax.platform_dependent((allowed - left) / block, cpu=jnp.mean, default=jnp.max)

@@ -32,16 +32,20 @@ def _length(covariance: np.ndarray, partial: np.ndarray) -> tuple[float, float]:
     return float(length), float(jackknife_error(others))
 
 
-def correlations(replicas: Arrays, m: int, protocol: Protocol) -> dict[str, float | np.ndarray]:
+def correlations(
+    replicas: Arrays, m: int, protocol: Protocol, pool: int = 1
+) -> dict[str, float | np.ndarray]:
+    """Replicas depend on each other in runs of `pool`."""
     samples = samples_in_window(replicas, protocol)
     sums = np.column_stack([samples, window_totals(replicas, samples), replicas["pair_sums"]])
+    sums = np.add.reduceat(sums, np.arange(0, len(sums), pool))
 
     def covariance(pooled: np.ndarray) -> np.ndarray:
         per_household = pooled[..., 1:] / (m * pooled[..., :1])
         return per_household[..., 1:] - per_household[..., :1] ** 2
 
     with np.errstate(divide="ignore", invalid="ignore"):
-        whole, partial = covariance(sums.sum(0)), covariance(leave_one_out(sums[samples > 0]))
+        whole, partial = covariance(sums.sum(0)), covariance(leave_one_out(sums[sums[:, 0] > 0]))
         length, length_se = _length(whole, partial)
         return {
             "covariance": whole,

@@ -84,8 +84,9 @@ def _shares(
     shares = []
     for group in sorted(groups, key=lambda group: -costs[group]):
         count = min(math.ceil(len(devices) * costs[group] / total - 1e-9) or 1, len(group.tasks))
-        replicas = math.ceil(sum(task.size for task in group.tasks) / count)
-        shares += [Share(group, Shape.of(group.engine, protocol, kernel), replicas)] * count
+        shape = Shape.of(group.engine, protocol, kernel)
+        pools = sum(math.ceil(task.size / shape.pool) for task in group.tasks)
+        shares += [Share(group, shape, math.ceil(pools / count) * shape.pool)] * count
     return shares
 
 
@@ -106,8 +107,8 @@ def run_tasks(tasks: Sequence[Task], protocol: Protocol, workspace: Workspace) -
     points = {id(task.point): task.point for task in tasks}.values()
     kernel, checkpoints = one_kernel(points, devices), Checkpoints(workspace)
     shares = _shares(tasks, protocol, devices, kernel)
-    # No more batches at once than memory holds, even if each has one lane.
-    widest = max((share.shape.lane_bytes for share in shares), default=1)
+    # No more batches at once than memory holds, even if each has one pool.
+    widest = max((share.shape.lane_bytes * share.shape.pool for share in shares), default=1)
     devices = devices[: max(int(available_memory() // widest), 1)]
     memory = {device: batch_bytes(device, len(devices), kernel) for device in devices}
     free: queue.SimpleQueue[Any] = queue.SimpleQueue()

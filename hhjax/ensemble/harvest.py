@@ -71,11 +71,12 @@ def results(
 class OpenTask:
     """A task that a batch has begun. Its replicas are numbered from 0 here."""
 
-    def __init__(self, task: Task, protocol: Protocol, saved: Saved | None) -> None:
+    def __init__(self, task: Task, protocol: Protocol, pool: int, saved: Saved | None) -> None:
         self.task = task
-        self.streams = task.streams(protocol.seed)
-        self.seconds = protocol.seconds(task.point)
-        self.is_done = np.zeros(task.size, bool)
+        whole = task.in_whole_pools(pool)
+        self.streams = whole.streams(protocol.seed)
+        self.seconds = protocol.seconds(task.point) * task.size / whole.size
+        self.is_done = np.zeros(whole.size, bool)
         self.arrays: Arrays = {}
         # Replicas that a checkpoint caught midway, and their lanes' arrays.
         self.paused, self.paused_rows = (
@@ -91,6 +92,10 @@ class OpenTask:
     def waiting(self) -> int:
         return len(self.paused) + len(self.unstarted)
 
+    @property
+    def results(self) -> Arrays:
+        return {name: rows[: self.task.size] for name, rows in self.arrays.items()}
+
     def take_paused(self, most: int) -> tuple[np.ndarray, list[np.ndarray]]:
         taken = self.paused[:most], [rows[:most] for rows in self.paused_rows]
         self.paused, self.paused_rows = self.paused[most:], [r[most:] for r in self.paused_rows]
@@ -103,7 +108,7 @@ class OpenTask:
     def finish(self, replicas: np.ndarray, found: Arrays) -> None:
         for name, rows in found.items():
             if name not in self.arrays:
-                self.arrays[name] = np.zeros((self.task.size, *rows.shape[1:]), rows.dtype)
+                self.arrays[name] = np.zeros((self.is_done.size, *rows.shape[1:]), rows.dtype)
             self.arrays[name][replicas] = rows
         self.is_done[replicas] = True
 

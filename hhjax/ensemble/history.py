@@ -1,8 +1,9 @@
-"""Quasi-stationary sampling: a replica that would die goes on from a state in its own past.
+"""Quasi-stationary sampling: a replica that would die goes on from a state in its pool's past.
 
-The method is de Oliveira and Dickman's. States are stored at intervals that grow with the time
-elapsed, each in place of the oldest, so the history spans about the last two thirds of the run.
-It therefore forgets the start and outgrows any correlation time, without knowing `t_max`.
+A pool is `shape.pool` replicas in adjacent lanes. Time is cut into generations. In each, a replica
+stores its census at even intervals, and restarts from those that its pool stored in the generation
+before. It waits for its pool at the end of a generation, so no path depends on the order of work.
+`pools` chooses the sizes.
 """
 
 from collections.abc import Callable
@@ -11,30 +12,75 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hhjax.ensemble.lanes import Lanes, Shape, for_chosen, of_chosen
+from hhjax.ensemble import pools
+from hhjax.ensemble.lanes import Lanes, Log, Shape, for_chosen, of_chosen
 from hhjax.kernels.state import Rates, State, Table
 from hhjax.kernels.streams import Stream, below, halves
 from hhjax.kernels.xla import put_lanes, take_lanes
 
-FIRST_SPAN = 32  # recovery times over which the history first fills
+SHORTEST_GENERATION = 2  # recovery times
+_FEWEST_STORES = 4  # by each replica in a generation
+_FEWEST_POOL_STORES = 32
+_STORES_PER_RESTART = 4
 
 
-def store(shape: Shape, lanes: Lanes, running: Array, first_span: Array) -> Lanes:
+def awaits_pool(log: Log) -> Array:
+    """The lanes that have stored all the states of their generation."""
+    return log.stored == log.store_limit
+
+
+def _plan_generation(shape: Shape, deaths: Array, now: Array, rates: Rates) -> tuple[Array, Array]:
+    """The number of states that each replica is to store, and the ticks between them."""
+    share = pools.generation_share(shape.engine, shape.pool, deaths, jnp)
+    length = jnp.maximum(share * now, rates["shortest_generation"])
+    restarts = deaths * length / jnp.maximum(now, length)
+    wanted = jnp.maximum(_STORES_PER_RESTART * restarts, _FEWEST_POOL_STORES) / shape.pool
+    count = jnp.clip(jnp.ceil(wanted), _FEWEST_STORES, shape.history // 2)
+    if not shape.engine.moves_by_steps:
+        return count.astype(np.int64), length / count
+    interval = jnp.ceil(length / count)  # nothing changes within a step
+    return jnp.minimum(jnp.ceil(length / interval), count).astype(np.int64), interval
+
+
+def next_generation(shape: Shape, lanes: Lanes, running: Array, rates: Rates) -> Lanes:
+    """Start one in each pool whose running lanes all wait. The first holds just the start."""
+    log = lanes.log
+
+    def pool_sum(values: Array) -> Array:
+        return values.reshape(-1, shape.pool).sum(1).repeat(shape.pool)
+
+    is_due = running & (pool_sum(running & ~awaits_pool(log)) == 0)
+    now = log.next_store - log.store_every
+    count, interval = _plan_generation(shape, pool_sum(log.deaths), now, rates)
+    is_start = log.stored == 0
+    count = jnp.where(is_start, 1, count)
+    interval = jnp.where(is_start, 0, interval)
+    source_first = log.source_first + log.source_count
+    changes = {
+        "source_first": source_first,
+        "source_count": log.stored - source_first,
+        "store_limit": log.stored + count,
+        "store_every": interval,
+        "next_store": now + interval,
+    }
+    changed = {name: jnp.where(is_due, new, getattr(log, name)) for name, new in changes.items()}
+    return lanes._replace(log=log._replace(**changed))
+
+
+def store(shape: Shape, lanes: Lanes, running: Array) -> Lanes:
     """Store the state of each lane whose clock has passed its next time to do so."""
     state, log, own = lanes
     due = running & (state.clock > log.next_store)
-    census, place = shape.engine.take_census(state.population), log.stored % shape.history
+    census = shape.engine.take_census(state.population)
+    place = log.stored % shape.history
 
     def write(chosen: Array, history: Array) -> Array:
         return history.at[chosen, place[chosen]].set(take_lanes(census, chosen).T, mode="drop")
 
-    interval = jnp.maximum(log.next_store, first_span) / np.float64(shape.history)
-    if shape.engine.moves_by_steps:
-        interval = jnp.ceil(interval)  # nothing changes within a step
     log = log._replace(
         history=for_chosen(due, write, log.history),
         stored=log.stored + due,
-        next_store=jnp.where(due, log.next_store + interval, log.next_store),
+        next_store=jnp.where(due, log.next_store + log.store_every, log.next_store),
     )
     return Lanes(state, log, own)
 
@@ -63,10 +109,14 @@ def restart(
 ) -> Lanes:
     state, log, own = lanes
     died = running & (state.infected == 0)
-    pick = below(halves(state.stream.words(0))[0], jnp.minimum(log.stored, shape.history))
+    low, high = halves(state.stream.words(0))
+    lender = jnp.arange(died.size) // shape.pool * shape.pool + below(high, shape.pool)
+    source = (log.source_first + below(low, log.source_count)) % shape.history
+
+    def lent(chosen: Array) -> Array:
+        return log.history[lender[chosen], source[chosen]]
+
     starts = state.clock, state.stream.skip(1)
-    revived = start_again(
-        shape, lanes, died, lambda at: log.history[at, pick[at]], starts, rates, table
-    )
+    revived = start_again(shape, lanes, died, lent, starts, rates, table)
     restarts = log.restarts + (died & (state.clock > burn_in))
-    return Lanes(revived, log._replace(restarts=restarts), own)
+    return Lanes(revived, log._replace(deaths=log.deaths + died, restarts=restarts), own)

@@ -32,6 +32,7 @@ class Shape(NamedTuple):
     stops: int  # room for the samples and for t_max
     history: int  # the states that a quasi-stationary replica stores, or 0
     kernel: str
+    pool: int = 1  # replicas that share their stored states
 
     @classmethod
     def of(cls, engine: Engine, protocol: Protocol, kernel: str = "jax") -> "Shape":
@@ -40,7 +41,8 @@ class Shape(NamedTuple):
             stops = max(128, 1 << (stops - 1).bit_length())  # so that most grids share a program
         history = min(max(2**18 // engine.census_shape[0], 64), 1024) * protocol.quasi_stationary
         kernel = "jax" if engine.form is None else kernel
-        return cls(engine, protocol.initial.kind, protocol.recording, stops, history, kernel)
+        pool = protocol.pool(engine)
+        return cls(engine, protocol.initial.kind, protocol.recording, stops, history, kernel, pool)
 
     @property
     def is_compiled(self) -> bool:
@@ -87,8 +89,13 @@ class Log(NamedTuple):
     total_squared: Any
     household_squares: Any
     restarts: Any  # after burn_in
+    deaths: Any  # restarts from time 0
     stored: Any
-    next_store: Any  # in ticks
+    store_limit: Any  # the number stored at which its generation ends
+    source_first: Any  # the first store of the generation before
+    source_count: Any
+    store_every: Any  # in ticks
+    next_store: Any
     waiting: Any  # the censuses in their buffer
     kind_totals: Any
     power: Any  # the summed power spectrum along each axis
@@ -127,7 +134,12 @@ def _log_types(shape: Shape) -> Log:
         total_squared=real,
         household_squares=real,
         restarts=whole,
+        deaths=whole,
         stored=whole,
+        store_limit=whole,
+        source_first=whole,
+        source_count=whole,
+        store_every=real,
         next_store=real,
         waiting=small,
         kind_totals=((0 if engine.is_uniform else engine.kinds,), np.float64),

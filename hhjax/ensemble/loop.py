@@ -108,6 +108,9 @@ def _rarely(shape: Shape, due: Array, work: Callable[[Lanes], Lanes], lanes: Lan
 def _block(shape: Shape, lanes: Lanes, rates: Rates, table: Table, schedule: Schedule) -> Lanes:
     """Each lane waits at its own next stop, and for at most the rest of one block."""
     engine, running, pace = shape.engine, is_running(shape, lanes, schedule), rates["pace"]
+    if shape.history:
+        lanes = history.next_generation(shape, lanes, running, rates)
+        running &= ~history.awaits_pool(lanes.log)
     rates = _in_force(rates, table, lanes.log.epoch)
     stop = gather(schedule.stops, jnp.minimum(lanes.log.sample, schedule.samples)) * pace
     until = jnp.minimum(stop, lanes.log.next_store) if shape.history else stop
@@ -120,7 +123,9 @@ def _block(shape: Shape, lanes: Lanes, rates: Rates, table: Table, schedule: Sch
         lanes = _rarely(
             shape, died, lambda x: history.restart(shape, x, rates, table, running, burn_in), lanes
         )
-        lanes = history.store(shape, lanes, running, rates["first_span"])
+        lanes = history.store(shape, lanes, running)
+        # A replica ends only when it has stored all that its pool may need.
+        running &= ~history.awaits_pool(lanes.log) & (lanes.state.clock <= lanes.log.next_store)
     alive = running & engine.is_alive(lanes.state.infected)
     arrived = alive & (lanes.state.clock > stop)
     if engine.is_driven:

@@ -1,4 +1,4 @@
-"""One point's estimates from its replicas' sums. Errors come from the spread between replicas."""
+"""One point's estimates from its replicas' sums. Errors come from the scatter among replicas."""
 
 import math
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaincinv
 
+from hhjax.ensemble.scatter import Scatter
 from hhjax.ensemble.task import SLACK, Protocol
 from hhjax.model.point import Point
 from hhjax.workspace import Arrays
@@ -21,20 +22,14 @@ def window_totals(replicas: Arrays, samples: np.ndarray) -> np.ndarray:
     return replicas["origin"] * samples + replicas["total"]
 
 
-def _error(residuals: np.ndarray, weights: np.ndarray) -> float:
-    """Of a ratio of sums, from each replica's first-order effect on its numerator."""
-    count = np.count_nonzero(weights)
-    if count < 2:
-        return math.nan
-    return math.sqrt(count / (count - 1) * (residuals**2).sum()) / weights.sum()
-
-
 def _deviation(name: str, variance: float, error: float) -> dict[str, float]:
     sigma = math.sqrt(max(variance, 0))
     return {name: sigma, f"{name}_se": error / (2 * sigma) if sigma else error}
 
 
-def _levels(replicas: Arrays, point: Point, samples: np.ndarray) -> dict[str, float]:
+def _levels(
+    replicas: Arrays, point: Point, samples: np.ndarray, scatter: Scatter
+) -> dict[str, float]:
     if not (count := samples.sum()):
         names = "f", "sigma_total", "sigma_household"
         return {name + suffix: math.nan for name in names for suffix in ("", "_se")}
@@ -47,15 +42,19 @@ def _levels(replicas: Arrays, point: Point, samples: np.ndarray) -> dict[str, fl
     moments = replicas["household_squares"] / m
     moment = moments.sum() / count
     effects = moments - moment * samples - 2 * mean * excess / m**2
+    household_variance = moment - (mean / m) ** 2
+    household_error = scatter.error(effects, samples, household_variance)
     return (
-        {"f": mean / people, "f_se": _error(excess, samples) / people}
-        | _deviation("sigma_total", variance, _error(squares - variance * samples, samples))
-        | _deviation("sigma_household", moment - (mean / m) ** 2, _error(effects, samples))
+        {"f": mean / people, "f_se": scatter.error(excess, samples, mean) / people}
+        | _deviation(
+            "sigma_total", variance, scatter.error(squares - variance * samples, samples, variance)
+        )
+        | _deviation("sigma_household", household_variance, household_error)
     )
 
 
 def _drift(
-    replicas: Arrays, point: Point, protocol: Protocol, samples: np.ndarray
+    replicas: Arrays, point: Point, protocol: Protocol, samples: np.ndarray, scatter: Scatter
 ) -> dict[str, float]:
     """The level in the window's later half, less that in its earlier half."""
     first, middle, _ = protocol.window
@@ -70,11 +69,13 @@ def _drift(
         early_totals - before * early
     ) / early.sum()
     people = point.households.people
-    error = _error(effects * samples.sum(), samples)
+    error = scatter.noise(effects * samples.sum(), samples)
     return {"f_drift": (after - before) / people, "f_drift_se": error / people}
 
 
-def _lifetime(restarts: np.ndarray, point: Point, protocol: Protocol) -> dict[str, float]:
+def _lifetime(
+    restarts: np.ndarray, point: Point, protocol: Protocol, scatter: Scatter
+) -> dict[str, float]:
     """The time that replicas ran after `burn_in`, over the number of times that they died."""
     start, end = protocol.burn_in, protocol.t_max
     if point.tau:
@@ -83,11 +84,10 @@ def _lifetime(restarts: np.ndarray, point: Point, protocol: Protocol) -> dict[st
     if deaths < FEWEST_RESTARTS:
         bound = exposure / gammaincinv(deaths + 1, 0.95)  # Poisson, one-sided
         return {"lifetime": math.nan, "lifetime_se": math.nan, "lifetime_lower_bound": bound}
-    relative = _error(restarts - restarts.mean(), np.ones(restarts.size)) / restarts.mean()
     lifetime = exposure / deaths
     return {
         "lifetime": lifetime,
-        "lifetime_se": relative * lifetime,
+        "lifetime_se": scatter.lifetime_error * lifetime,
         "lifetime_lower_bound": math.nan,
     }
 
@@ -97,8 +97,9 @@ def by_group(replicas: Arrays, point: Point, protocol: Protocol) -> tuple[np.nda
     samples, people = samples_in_window(replicas, protocol), point.households.groups
     totals = replicas["group_totals"] if people else window_totals(replicas, samples)[:, None]
     means = totals.sum(0) / (samples.sum() or math.nan)
+    scatter = Scatter(replicas, point, protocol)
     errors = [
-        _error(column - mean * samples, samples)
+        scatter.error(column - mean * samples, samples, mean)
         for column, mean in zip(totals.T, means, strict=True)
     ]
     scale = np.array(people or [point.households.people])
@@ -107,9 +108,11 @@ def by_group(replicas: Arrays, point: Point, protocol: Protocol) -> tuple[np.nda
 
 def summarize(replicas: Arrays, point: Point, protocol: Protocol) -> dict[str, Any]:
     samples = samples_in_window(replicas, protocol)
-    found = _levels(replicas, point, samples) | _drift(replicas, point, protocol, samples)
+    scatter = Scatter(replicas, point, protocol)
+    found = _levels(replicas, point, samples, scatter)
+    found |= _drift(replicas, point, protocol, samples, scatter)
     if protocol.quasi_stationary:
-        return {**found, **_lifetime(replicas["restarts"], point, protocol)}
+        return {**found, **_lifetime(replicas["restarts"], point, protocol, scatter)}
     dead_from = np.bincount(replicas["samples_alive"], minlength=len(protocol.times) + 1)
     alive = float(np.isnan(replicas["extinction_time"]).mean())
     survival: dict[str, Any] = {

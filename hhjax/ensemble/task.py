@@ -7,6 +7,7 @@ import numpy as np
 
 from hhjax.engines import Engine, Point, engine_for
 from hhjax.engines.initial import Initial
+from hhjax.ensemble.pools import pool_size
 from hhjax.kernels.streams import Stream, replica_streams
 
 # So that three steps of 0.1 are complete at t = 0.3.
@@ -31,6 +32,11 @@ class Protocol:
     initial: Initial = Initial()  # noqa: RUF009 (it is immutable)
     recording: Recording = Recording()  # noqa: RUF009
     quasi_stationary: bool = False
+    replicas: int = 1  # at each point, for the size of quasi-stationary pools
+
+    def pool(self, engine: Engine) -> int:
+        """The number of replicas that depend on each other. A task holds whole pools."""
+        return pool_size(engine, self.replicas) if self.quasi_stationary else 1
 
     @property
     def window(self) -> tuple[int, int, int]:
@@ -68,6 +74,10 @@ class Task(NamedTuple):
     @property
     def size(self) -> int:
         return self.stop - self.first
+
+    def in_whole_pools(self, pool: int) -> "Task":
+        """With the further replicas that fill its last pool. They run, and are not kept."""
+        return self._replace(stop=self.stop + -self.size % pool)
 
     def streams(self, seed: int) -> Stream:
         return replica_streams(f"{seed} {self.point.identity}", np.arange(self.first, self.stop))

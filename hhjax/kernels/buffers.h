@@ -32,6 +32,7 @@ struct Plan {
   i64 first;        // the first sample that is summed
   i64 middle;       // the first of their later half
   i64 samples;
+  i64 pool;  // replicas, in adjacent rows, that restart from each other's histories
   double burn_in;
 
   // For leaps alone. kernels/leap.py explains them.
@@ -46,7 +47,6 @@ struct Plan {
 // What a replica takes from its point for the whole run.
 struct Rates {
   double pace;        // ticks in a unit of time
-  double first_span;  // ticks until a history first fills
   i64 point;          // its row of the buffers that have one for each point
   i64 first_epoch;    // its row of `epochs` at the start
   i64 neighbours;     // the households in a window or a stencil; for leaps, the chords
@@ -96,8 +96,13 @@ struct Replica {
   i64 epoch;
   i64 balance;
   i64 restarts;
+  i64 deaths;
   i64 stored;
+  i64 store_limit;
+  i64 source_first;
+  i64 source_count;
   i64 waiting;
+  double store_every;
   double next_store;
   double origin;
   double total;

@@ -22,7 +22,6 @@ struct ExactEvents {
     const float alone = pause<One>(One::low(next_word(replica)), float(epoch.slowness));
     replica.clock = from + double{wait<One>(alone, i32(actors))};
   }
-  static HH_STEP double rounded_up(double ticks) { return ticks; }
 };
 
 template <class Population>

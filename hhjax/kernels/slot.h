@@ -10,7 +10,7 @@
 namespace hh {
 namespace {
 
-// `Method` says when a replica moves next, and rounds a time between stored states.
+// `Method` says when a replica moves next.
 template <class Method, class Population, class Team = Alone>
 struct Slot {
   using Count = typename Population::Count;
@@ -63,16 +63,18 @@ struct Slot {
 
   HH_STEP void store() const {
     copy_census(kHistory, replica.stored++ % history_depth());
-    const double span =
-        replica.next_store > rates.first_span ? replica.next_store : rates.first_span;
-    replica.next_store += Method::rounded_up(span / double(history_depth()));
+    replica.next_store += replica.store_every;
   }
 
+  // The rows that it reads were written in an earlier call, and no replica writes them in this one.
   HH_STEP void restart() const {
-    const i64 kept = replica.stored < history_depth() ? replica.stored : history_depth();
-    const i32 chosen = One::below(One::low(next_word(replica)), i32(kept));
+    const u64 word = next_word(replica);
+    const i64 lender = slot - (slot % plan.pool) + One::below(One::high(word), i32(plan.pool));
+    const i64 source = replica.source_first + One::below(One::low(word), i32(replica.source_count));
+    const Span<Count> history = row<Count>(batch.buffers[kHistory], lender);
+    ++replica.deaths;
     replica.restarts += i64{replica.clock > plan.burn_in * rates.pace};
-    copy(population.counts, own<Count>(kHistory).part(chosen, population.counts.size));
+    copy(population.counts, history.part(source % history_depth(), population.counts.size));
     charge(population.counts.size * 4);
     start();
   }
@@ -149,6 +151,7 @@ struct Slot {
       replica.is_fresh = 0;
     }
     for (; replica.sample <= plan.samples; --replica.left) {
+      if (has(kHistory) && replica.stored == replica.store_limit) return false;  // for its pool
       if (!is_alive() && has(kHistory)) restart();
       if (!is_alive() || replica.left <= 0) return false;
       if (replica.clock > epoch().ends && epoch().ends <= stop()) {

@@ -94,7 +94,8 @@ def exponent_cautions(dataset: xr.Dataset) -> list[str]:
     )
 
 
-def ensemble_cautions(dataset: xr.Dataset, replicas: int) -> list[str]:
+def ensemble_cautions(dataset: xr.Dataset, replicas: int | xr.DataArray) -> list[str]:
+    """`replicas` counts those that are independent."""
     is_empty = dataset.f.isnull()
     share = dataset.get("final_survival", xr.ones_like(dataset.f))
     alive = (share * replicas).round()

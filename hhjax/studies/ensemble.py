@@ -16,6 +16,7 @@ from hhjax.config.times import sample_times
 from hhjax.engines import engine_for
 from hhjax.ensemble import outcomes, prediction
 from hhjax.ensemble.choice import kernel_name
+from hhjax.ensemble.convergence import Convergence, convergence
 from hhjax.ensemble.driver import run_tasks
 from hhjax.ensemble.lanes import Shape
 from hhjax.ensemble.summaries import by_group, summarize
@@ -30,6 +31,7 @@ from hhjax.studies.extrapolation import extrapolate_step
 from hhjax.studies.plan_cautions import driven_cautions
 from hhjax.studies.population import Population, layout_attributes
 from hhjax.studies.replica_arrays import bulk_variables, pieces
+from hhjax.studies.sampling_cautions import sampling_cautions
 from hhjax.studies.variables import labelled, on_grid
 from hhjax.workspace import Arrays, Workspace
 
@@ -106,7 +108,9 @@ class Ensemble(Study):
 
     def footprint(self) -> Footprint:
         engines = {engine_for(point) for point in self.grid_points}
-        lane = max(Shape.of(engine, self.protocol).lane_bytes for engine in engines)
+        shapes = [Shape.of(engine, self.protocol) for engine in engines]
+        lanes = max(shape.lane_bytes * shape.pool for shape in shapes)
+        pool = max(shape.pool for shape in shapes)
         widest = max(self.grid_points, key=lambda point: point.m)
         row, kept = (p.result_bytes(engine_for(widest)) for p in (self.protocol, self.recorded))
         samples = len(self.protocol.times) * (1 + 3 * self.has_outcomes)
@@ -114,7 +118,7 @@ class Ensemble(Study):
         one_point = self.replicas * (400 + 16 * widest.m * self.measures_covariance)
         runs, pairs = self.points * self.replicas, 4 * widest.m * self.measures_covariance
         tables = sum(values.nbytes for values in self.inputs.values())
-        memory = lane + 3 * row + 4 * summaries + one_point + 2 * tables
+        memory = lanes + 3 * pool * row + 4 * summaries + one_point + 2 * tables
         archive = runs * (kept - pairs) + summaries + tables
         return Footprint(memory, archive, reduced=runs * (pairs + row - kept))
 
@@ -152,6 +156,8 @@ class Ensemble(Study):
         replicas = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         point, field = self.grid_points[index], self.population.fields[index]
         found = self.measure(replicas, point) | prediction.predict(field, point.m)
+        if self.protocol.quasi_stationary:
+            found["convergence"] = convergence(replicas, point, self.protocol, found)
         if self.population.groups:
             found |= self._groups(replicas, index)
         return found | (self._outcomes(replicas, index, load) if self.has_outcomes else {})
@@ -189,12 +195,14 @@ class Ensemble(Study):
             )
         )
 
-    def _cautions(self, dataset: xr.Dataset) -> list[str]:
+    def _cautions(self, dataset: xr.Dataset, converged: Sequence[Convergence]) -> list[str]:
         found = self.grid.notes + rounding_cautions(self.grid_points)
         found += step_cautions(dataset, self.replicas)
         if self.starts_steady:
             note = "The SCF's steady state has nobody infected. Raise b, or give initial.fraction."
             found += at_points(dataset.f_scf == 0, note)
+        if converged:
+            return found + sampling_cautions(dataset, self.grid, converged)
         if not self.has_outcomes:
             return found + ensemble_cautions(dataset, self.replicas)
         burn_in = self.protocol.burn_in
@@ -205,6 +213,7 @@ class Ensemble(Study):
             self.population,
             [self._at_point(i, load) for i in range(self.points)],
         )
+        converged = [found.pop("convergence") for found in measured if "convergence" in found]
         dataset = on_grid(self.grid, measured, _INNER).assign_attrs(
             layout_attributes(self.grid_points[0].layout)
         )
@@ -217,7 +226,7 @@ class Ensemble(Study):
             dataset = dataset.drop_vars(["survival", "final_survival", "final_survival_se"])
         dataset, withheld = extrapolate_step(dataset)
         dataset, conclusions = self.conclude(dataset, load)
-        notes = self._cautions(dataset) + withheld + conclusions
+        notes = self._cautions(dataset, converged) + withheld + conclusions
         dataset = labelled(dataset, notes, self.long_names)
         bulk = bulk_variables(
             self.grid,

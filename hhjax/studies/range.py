@@ -11,6 +11,7 @@ import xarray as xr
 
 from hhjax.archive.summary import series
 from hhjax.config.sections import Config
+from hhjax.engines import engine_for
 from hhjax.ensemble.correlation import correlations
 from hhjax.model.point import Point
 from hhjax.studies.base import Load
@@ -55,7 +56,9 @@ class Range(Ensemble):
         super().__init__(config)
 
     def measure(self, replicas: Arrays, point: Point) -> dict[str, Any]:
-        return super().measure(replicas, point) | correlations(replicas, point.m, self.protocol)
+        pool = self.protocol.pool(engine_for(point))
+        found = correlations(replicas, point.m, self.protocol, pool)
+        return super().measure(replicas, point) | found
 
     def conclude(self, dataset: xr.Dataset, load: Load) -> tuple[xr.Dataset, list[str]]:
         lengths = reduce_along(dataset, "L", functools.partial(_lengths, self.replicas))

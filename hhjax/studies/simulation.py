@@ -96,7 +96,16 @@ def build_protocol(
     if has_outcomes(config):
         recording = recording._replace(infections=True)
     seed = required_seed(config)
-    return Protocol(seed, times.samples, times.t_max, burn_in, initial, recording, quasi_stationary)
+    return Protocol(
+        seed,
+        times.samples,
+        times.t_max,
+        burn_in,
+        initial,
+        recording,
+        quasi_stationary,
+        given.replicas,
+    )
 
 
 def _check_point(point: Point, protocol: Protocol) -> None:
@@ -138,7 +147,7 @@ def cut_into_tasks(points: Sequence[Point], replicas: int, protocol: Protocol) -
             _UNIT_SECONDS / protocol.seconds(point),
             _UNIT_BYTES / protocol.result_bytes(engine_for(point)),
         )
-        sizes.append(1 << int(math.log2(max(size, 1))))
+        sizes.append(1 << int(math.log2(max(size, protocol.pool(engine_for(point))))))
     if sum(-(-replicas // size) for size in sizes) > limits.UNITS:
         raise SettingError(
             "simulation.replicas",

@@ -13,8 +13,9 @@ from hhjax.kernels import native
 
 
 def first_call(point, protocol, width, blocks):
-    """All the buffers, before any replica has started."""
+    """All the buffers, before any replica has started; or with restarts, up to two calls on."""
     shape, seen = Shape.of(engine_for(point), protocol, "native"), []
+    call = native.call
 
     def note(changed, given, plan):
         buffers = [*changed, *given]
@@ -28,12 +29,14 @@ def first_call(point, protocol, width, blocks):
             )
 
         jax.debug.callback(keep, *(x.view(np.uint8) for x in buffers))
+        if shape.history:
+            return call(changed, given, plan)
         return changed._replace(replicas=0 * changed.replicas)  # which leaves nothing to do
 
     with own_settings(), mock.patch.object(native, "call", note):
         programs.program(shape)(*guard.arguments(shape, [point] * width, protocol, blocks))
         jax.effects_barrier()
-    return seen[0]
+    return seen[min(2, len(seen) - 1) if shape.history else 0]
 
 
 def as_bytes(buffers):

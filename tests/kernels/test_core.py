@@ -46,7 +46,7 @@ PLAN = programme(
 )
 DRIVEN = {"importation": 0.02, "programme": PLAN}
 RECORDED = {"recording": Recording(households=True, covariance=True)}
-RESTARTED = {"quasi_stationary": True, "initial": Initial(None, 1)}
+RESTARTED = {"quasi_stationary": True, "initial": Initial(None, 1), "replicas": 64}
 RUNS = {
     "ring": (Point.plain(2, 9, 4, 0.3, 0.8, 0.9), RECORDED | RESTARTED),
     "full ring": (Point.plain(4, 70_001, 9, 30, 140, 1e-3), {}),
@@ -66,7 +66,8 @@ RUNS = {
 @functools.cache
 def call_and_answer(name):
     point, keys = RUNS[name]
-    given = first_call(point, Protocol(1, np.arange(0, 6, 0.25), 6.0, 1.0, **keys), 11, 200)
+    width = 12 if "replicas" in keys else 11  # in pools of 4
+    given = first_call(point, Protocol(1, np.arange(0, 6, 0.25), 6.0, 1.0, **keys), width, 200)
     count = len(buffers.Changed._fields)
     with own_settings():
         answer = b"".join(

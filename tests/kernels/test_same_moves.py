@@ -78,7 +78,7 @@ def test_the_same_state_after_the_same_attempts(name, choice, monkeypatch):
 
 
 def arrays(point, replicas=37, **keys):
-    protocol = Protocol(SEED, np.arange(0, 12.5, 0.5), 12.2, 3.0, **keys)
+    protocol = Protocol(SEED, np.arange(0, 12.5, 0.5), 12.2, 3.0, replicas=64, **keys)
     driver.run_tasks([Task("a", point, 0, replicas)], protocol, workspace := Workspace(1))
     return workspace.load("a")
 

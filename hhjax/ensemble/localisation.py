@@ -1,0 +1,40 @@
+"""Whether a population has parts that compete to keep the infection longest."""
+
+import functools
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import eigsh
+
+from hhjax.model.layouts import Layout
+from hhjax.model.links import Graph
+from hhjax.model.point import Point
+
+_RIVAL_GROWTH = 0.5  # the second eigenvalue of a network's links, over the first
+_DENSE_HOUSEHOLDS = 256
+
+
+@functools.lru_cache(maxsize=8)
+def _has_rival_cores(layout: Layout) -> bool:
+    """Whether the links have a second eigenvalue near the first."""
+    links = layout.links
+    assert isinstance(links, Graph)
+    weights = links.weights / links.weights.max()
+    matrix = sparse.csr_array((weights, links.targets, links.starts), (layout.m, layout.m))
+    if layout.m > _DENSE_HOUSEHOLDS:
+        start = np.random.default_rng(0).random(layout.m)
+        values = eigsh(matrix, 2, which="LA", v0=start, tol=0.05, return_eigenvectors=False)
+    else:
+        values = np.linalg.eigvalsh(matrix.toarray())
+    second, first = np.sort(values)[-2:]
+    return bool(second > _RIVAL_GROWTH * first)
+
+
+def has_parts(point: Point) -> bool:
+    """Whether the infection might last in unlike parts of the population, each by itself."""
+    layout = point.layout
+    has_sizes = len(point.households.sizes) > 1
+    if not isinstance(layout.links, Graph):
+        return has_sizes and 2 * layout.mean_link < layout.m
+    is_sparse = 2 * len(layout.links.targets) < layout.m**2
+    return (has_sizes and is_sparse) or _has_rival_cores(layout)
