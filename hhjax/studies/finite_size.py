@@ -57,6 +57,7 @@ def _level_fit(line: xr.Dataset, is_mixing: bool) -> dict[str, float]:
 
 
 def _lifetime_fit(line: xr.Dataset, is_mixing: bool) -> dict[str, float]:
+    """A fitted line's slope, whose error covers its limit. `study: lifetime` has a plain slope."""
     m, fit = np.zeros(0), Line()
     if "lifetime" in line:
         m, lifetime, se = _descending(line, "lifetime")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,9 @@ from hhjax.archive.summary import series, with_error
 from hhjax.config.sections import Config
 from hhjax.engines import engine_for
 from hhjax.ensemble.choice import kernel_name
-from hhjax.ensemble.lifetime.measure import Measurement, has_arrangements, likely_seconds
+from hhjax.ensemble.lifetime.measure import Measurement, likely_seconds
 from hhjax.ensemble.lifetime.scales import REPEATS
-from hhjax.ensemble.lifetime.search import FEW_REPEATS, most_walkers, walker_bytes
+from hhjax.ensemble.lifetime.search import FEW_REPEATS, has_arrangements, most_walkers, walker_bytes
 from hhjax.errors import SettingError
 from hhjax.model.point import Point
 from hhjax.names import LAYOUTS
@@ -37,7 +38,7 @@ _NO_LIFETIME = {
 
 
 def _slope(line: xr.Dataset) -> dict[str, float]:
-    """Between the two largest sizes."""
+    """Between the two largest sizes, with its noise alone. `finite_size` fits a line instead."""
     (m, last), logs, errors = (
         line[name].values[-2:] for name in ("m", "log10_lifetime", "log10_lifetime_se")
     )
@@ -74,6 +75,9 @@ class Lifetime(Study):
     keys = frozenset({"model", *LAYOUTS, "simulation.seed", "lifetime"})
     reading_keys = frozenset({"network"})
     columns = ("log10_lifetime", "log10_lifetime_spread", "action")
+    long_names = MappingProxyType(
+        {"lifetime_exponent": "slope of the log lifetime between the two largest m"}
+    )
 
     def __init__(self, config: Config, **given: Any) -> None:
         """`given` go to `Population`."""
@@ -144,9 +148,8 @@ class Lifetime(Study):
         dataset = xr.Dataset(kept, attrs=layout_attributes(points[0].layout))
         if dataset.sizes.get("m", 0) > 1:
             dataset = dataset.assign(reduce_along(dataset, "m", _slope).data_vars.variables)
-        return Result(
-            labelled(dataset, self.grid.notes + rounding_cautions(points) + _cautions(found))
-        )
+        notes = self.grid.notes + rounding_cautions(points) + _cautions(found)
+        return Result(labelled(dataset, notes, self.long_names))
 
     @classmethod
     def findings(cls, dataset: xr.Dataset) -> Iterator[tuple[str, str]]:

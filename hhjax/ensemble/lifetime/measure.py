@@ -13,14 +13,20 @@ from typing import Any
 import numpy as np
 
 from hhjax.devices import own_settings
-from hhjax.engines import engine_for
 from hhjax.ensemble.batch import CHECKPOINT_SECONDS
 from hhjax.ensemble.driver import one_kernel, worker_devices
 from hhjax.ensemble.lifetime import scales
 from hhjax.ensemble.lifetime.advance import Mover
 from hhjax.ensemble.lifetime.coordinate import Coordinate
 from hhjax.ensemble.lifetime.repeat import step
-from hhjax.ensemble.lifetime.search import Estimate, Search, most_walkers, walker_bytes
+from hhjax.ensemble.lifetime.search import (
+    Estimate,
+    Search,
+    has_arrangements,
+    most_walkers,
+    walker_bytes,
+    wanted_noise,
+)
 from hhjax.kernels.streams import replica_streams
 from hhjax.machine import available_memory
 from hhjax.model.point import Point
@@ -29,25 +35,11 @@ from hhjax.workspace import Workspace
 FEWEST_ARRANGEMENTS = 16
 # A point is given up after this many times its estimated cost, or these seconds if they are more.
 PATIENCE, LEAST_BUDGET = 30, 600.0
-# Two lasting parts with no link die out at a rate that grows with time. A search must be this
-# precise to tell that from a steady one.
-_NETWORK_PRECISION = 0.05
-
-
-def has_arrangements(point: Point) -> bool:
-    return engine_for(point).is_arranged and not point.layout.is_mixing
-
-
-def _own_precision(point: Point, precision: float) -> float:
-    """For one search."""
-    if point.L is None:
-        return min(precision, _NETWORK_PRECISION)
-    return max(min(2 * precision, 0.2), precision) if has_arrangements(point) else precision
 
 
 def likely_seconds(point: Point, precision: float) -> float:
     searches = 2 * FEWEST_ARRANGEMENTS if has_arrangements(point) else 1
-    return searches * scales.expected_seconds(point, _own_precision(point, precision))
+    return searches * scales.expected_seconds(point, wanted_noise(point, precision))
 
 
 class Measurement:
@@ -125,7 +117,7 @@ class Measurement:
         return True
 
     def _summary(self) -> dict[str, float]:
-        logs, errors, effective, is_steady = self.found.T
+        logs, errors, biases, effective, is_steady = self.found.T
         count, spread = len(logs), math.nan
         se = errors[0] if not has_arrangements(self.point) else math.inf
         if count > 1:
@@ -133,7 +125,7 @@ class Measurement:
             spread = math.sqrt(max(logs.var(ddof=1) - np.square(errors).mean(), 0))
         return {
             "log_lifetime": logs.mean(),
-            "se": se,
+            "se": math.hypot(se, biases.mean()),
             "spread": spread,
             "arrangements": count,
             "effective_repeats": effective.min(),
@@ -154,7 +146,7 @@ class Measurement:
             while is_in_budget and self._needs_another():
                 stream = replica_streams(self.identity, np.array([len(self.found)]))
                 mover = Mover(self.point, self.kernel, stream)
-                search = Search(self.point, mover.sizes, _own_precision(self.point, self.precision))
+                search = Search(self.point, mover.sizes, self.precision)
                 if saved:
                     search.restore(saved)
                 saved, is_in_budget = None, self._search(search, mover, pool)

@@ -28,15 +28,25 @@ class Scales(NamedTuple):
     barrier: float  # about the log of the lifetime
 
     @property
+    def odds(self) -> float:
+        """Of an infection against a recovery, less 1, on the way to extinction."""
+        per_case = max(self.barrier, 2) / max(self.infected, 1)
+        return math.expm1(min(per_case, 30 if self.barrier > 2 else 0.7))
+
+    @property
     def span(self) -> float:
-        infected, barrier = max(self.infected, 1), max(self.barrier, 2)
-        steepness = min(barrier / infected, 30) if barrier > 2 else min(barrier / infected, 0.7)
-        return _CLIMB / (0.6 * self.recovery * barrier * math.expm1(steepness))
+        """The time between resamplings."""
+        return _CLIMB / (0.6 * self.recovery * max(self.barrier, 2) * self.odds)
 
     @property
     def walkers(self) -> int:
-        """Enough that the weights in one bin are alike."""
-        return FEWEST_WALKERS * max(round(16 * self.barrier / FEWEST_WALKERS), 1)
+        """Enough that the weights in one bin are alike.
+
+        At long odds, few walkers take each step toward extinction. With too few, its rate comes in
+        rare bursts, which a scatter among repeats does not show.
+        """
+        wanted = 16 * self.barrier * min(max(self.odds / 1.5, 1), 8)
+        return FEWEST_WALKERS * max(round(wanted / FEWEST_WALKERS), 1)
 
     def step_seconds(self, point: Point, span: float) -> float:
         """The cost on one core of moving and resampling one walker."""

@@ -15,6 +15,7 @@ from hhjax.ensemble.lifetime import scales
 from hhjax.ensemble.lifetime.repeat import Repeat, Stage
 from hhjax.ensemble.lifetime.scales import FEWEST_WALKERS, REPEATS, Scales
 from hhjax.ensemble.lifetime.window import Window
+from hhjax.ensemble.localisation import has_parts
 from hhjax.model.point import Point
 from hhjax.workspace import Arrays
 
@@ -25,13 +26,30 @@ _FEWEST_STEPS = 4
 _NOISY = 0.25  # an error at which a repeat's scatter is as large as its mean
 _WALKER_BYTES = 2**25  # in one repeat, past which noise no longer adds walkers
 _SEEDED = 100  # households
+# A rougher search tends to stop when it has missed the rare paths that carry much of the rate.
+_ROUGHEST = 0.1
+# Two lasting parts with no link die out at a rate that grows with time. A search must be this
+# precise to tell that from a steady one.
+_NETWORK_NOISE = 0.05
 
 
 class Estimate(NamedTuple):
     log_lifetime: float
-    se: float
+    se: float  # from the noise alone
+    selection_bias: float  # the most that is likely
     effective_repeats: float
     is_steady: bool
+
+
+def has_arrangements(point: Point) -> bool:
+    return engine_for(point).is_arranged and not point.layout.is_mixing
+
+
+def wanted_noise(point: Point, precision: float) -> float:
+    """For one search, of which a point with arrangements has many."""
+    if point.L is None:
+        return min(precision, _NETWORK_NOISE)
+    return min(2 * precision if has_arrangements(point) else precision, _ROUGHEST)
 
 
 def walker_bytes(point: Point) -> tuple[int, int]:
@@ -60,7 +78,11 @@ class Search:
     """`sizes` has the people in each unit, or one size for a population without positions."""
 
     def __init__(self, point: Point, sizes: np.ndarray, precision: float) -> None:
-        self.point, self.sizes, self.precision = point, sizes, precision
+        self.point = point
+        self.sizes = sizes
+        self.precision = precision
+        self.noise = wanted_noise(point, precision)
+        self.has_parts = has_parts(point)
         first, expected = _first_census(point, sizes)[None], scales.expected(point)
         self.repeats = [Repeat(first, np.zeros(1)) for _ in range(REPEATS)]
         self.levels = np.full(len(sizes), expected.infected / point.households.people)
@@ -85,21 +107,37 @@ class Search:
         return Window.of(self.log_deaths[rows], self.log_exposure[rows])
 
     @property
+    def selection_bias(self) -> float:
+        """What parts of the population that last less long than another may still add to the rate.
+
+        They fade only as paths die out, so the rate first overshoots, and then falls too slowly for
+        two windows to differ. Whatever their lifetimes, the excess is below about half a lifetime
+        over the time so far. Before one lifetime has passed, their share only grows, which shows.
+        """
+        lifetimes = 0.75 * self.elapsed * math.exp(self._window(0).log_rate)
+        return 1 / lifetimes if self.has_parts and lifetimes > 0.75 else 0.0
+
+    @property
     def estimate(self) -> Estimate:
-        now, before = self._window(0), self._window(2)
-        is_steady = self.number >= _FEWEST_STAGES and now.agrees_with(before, 3)
-        return Estimate(-now.log_rate, now.se, now.effective, is_steady)
+        now = self._window(0)
+        bias = self.selection_bias
+        is_steady = self.number >= _FEWEST_STAGES and now.agrees_with(self._window(2), 3, bias)
+        return Estimate(-now.log_rate, now.se, bias, now.effective, is_steady)
 
     @property
     def is_done(self) -> bool:
-        now, before = self._window(0), self._window(2)
-        is_precise = now.se <= self.precision and before.se <= 2 * self.precision
-        is_shared = now.effective >= FEW_REPEATS
+        now = self._window(0)
+        before = self._window(2)
+        bias = self.selection_bias
+        # The noise of many arrangements averages out, and their bias does not.
+        error = bias / 0.8 if has_arrangements(self.point) else math.hypot(now.se, bias)
         return (
             self.number >= _FEWEST_STAGES
-            and is_precise
-            and is_shared
-            and now.agrees_with(before, 2)
+            and now.se <= self.noise
+            and before.se <= 2 * self.noise
+            and error <= self.precision
+            and now.effective >= FEW_REPEATS
+            and now.agrees_with(before, 2, bias)
         )
 
     @property

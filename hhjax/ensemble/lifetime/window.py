@@ -25,6 +25,6 @@ class Window(NamedTuple):
         bias = (exposure.var(ddof=1) - deaths.var(ddof=1)) * count / 2
         return cls(totals[0] - totals[1] - bias, se, 1 / np.square(deaths).sum())
 
-    def agrees_with(self, other: "Window", errors: float) -> bool:
+    def agrees_with(self, other: "Window", errors: float, bias: float = 0.0) -> bool:
         gap = abs(self.log_rate - other.log_rate) if other.effective else math.inf
-        return gap < errors * math.hypot(self.se, other.se) < math.inf
+        return gap < errors * math.hypot(self.se, other.se, bias / 4) < math.inf
