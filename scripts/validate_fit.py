@@ -1,4 +1,4 @@
-"""Measure how far the fit can be trusted. docs/fitting.md holds the results.
+"""Measure how far the fit can be trusted. docs/accuracy.md holds the results.
 
 python scripts/validate_fit.py coverage [--design NAME] [--surveys 500]
 python scripts/validate_fit.py people ESBL_PEOPLE.csv

@@ -25,16 +25,16 @@ from hhjax.devices import own_settings
 from hhjax.ensemble.driver import run_tasks
 from hhjax.ensemble.resampling import jackknife_error, leave_one_out
 from hhjax.ensemble.task import Protocol, Recording, Task
-from hhjax.fitting.climb import climb
-from hhjax.fitting.estimate import estimate
-from hhjax.fitting.landscape import Landscape, Problem, Runner
-from hhjax.fitting.simulated import RangeLandscape
+from hhjax.inference.maximise import maximise
+from hhjax.likelihood.estimate import estimate
+from hhjax.likelihood.problem import Problem
+from hhjax.likelihood.ranged.corrected import corrected
+from hhjax.likelihood.ranged.nodes import Simulator
+from hhjax.likelihood.ranged.search import RangeResult, RangeSearch, Withheld
 from hhjax.model.households import Households
 from hhjax.model.layouts.torus import TorusLayout
 from hhjax.model.point import Point
-from hhjax.studies.fit.problem import design
-from hhjax.studies.fit.ranged.nodes import Simulator
-from hhjax.studies.fit.ranged.search import Found, Search, Withheld
+from hhjax.studies.fit.design import design
 from hhjax.workspace import Arrays, Workspace
 
 W, RING = 0.2, 5001
@@ -114,10 +114,10 @@ def problem_of(frame: pd.DataFrame) -> Problem:
     return design(FitSection(), reading).problem(reading.groups[""])
 
 
-def searched(folder: Folder, problem: Problem, L: int, layout: str = "ring") -> Found:
+def searched(folder: Folder, problem: Problem, L: int, layout: str = "ring") -> RangeResult:
     shares = problem.likelihood.shares
     simulator = Simulator(f"nodes-{layout}-{L}", shares, 0.0, layout, L, 0, folder)
-    return Search(problem, simulator, Runner()).run(estimate(Landscape(problem)))
+    return RangeSearch(problem, simulator).run(estimate(problem))
 
 
 def fitted(folder: Folder, name: str, frame: pd.DataFrame, L: int) -> dict:
@@ -150,9 +150,9 @@ def bias_of(folder: Folder, tables_of: np.ndarray, b: float, L: int, layout: str
 
     def errors(table: np.ndarray) -> list[float]:
         one = problem(table)
-        both = Landscape(one), RangeLandscape(one, found.landscape.correction)
-        peaks = [climb(each, found.fit.peak.z, each.box) for each in both]
-        return [p.quantity(rate) / true - 1 for p in peaks for rate, true in (("w", W), ("b", b))]
+        both = one, corrected(one, found.correction)
+        maxima = [maximise(each.objective(), found.fit.maximum.z).quantities for each in both]
+        return [at[rate] / true - 1 for at in maxima for rate, true in (("w", W), ("b", b))]
 
     # Surveys of one population are not independent, so the error comes from leaving those out.
     partial = np.array([errors(table) for table in leave_one_out(tables_of.sum(axis=0))])
@@ -207,14 +207,14 @@ def gradient(folder: Folder) -> None:
     at, steps = {"w": 0.22, "b": 2.15}, {"w": 0.03, "b": 0.06}
     slopes = jax.grad(hhjax.log_likelihood(frame, L=2))(at)
 
-    def heights(w: float, b: float) -> np.ndarray:
+    def log_likelihoods(w: float, b: float) -> np.ndarray:
         counts = rings(folder, round(w, 6), round(b, 6), 2)
         tallies = np.stack([(counts == k).sum(axis=1) for k in range(4)], axis=1)
         sums = np.vstack([tallies.sum(axis=0), leave_one_out(tallies)])
         return np.log(sums / sums.sum(axis=1, keepdims=True)) @ frame["households"].to_numpy()
 
     for name, step in steps.items():
-        up, down = (heights(**at | {name: at[name] + sign * step}) for sign in (1, -1))
+        up, down = (log_likelihoods(**at | {name: at[name] + sign * step}) for sign in (1, -1))
         direct = (up - down) / (2 * step)
         error = jackknife_error(direct[1:])
         print(f"{name}: {slopes[name]:.2f}; by differences {direct[0]:.2f} +- {error:.2f}")

@@ -1,4 +1,4 @@
-"""Groups of people under a constant outside force, and an exact likelihood for a perfect test.
+"""Groups of people under an outside force, and an exact likelihood for a perfect test.
 
 Neither shares code with hhjax.
 """
@@ -32,30 +32,49 @@ def truth(sizes, w, force, gamma):
     }
 
 
-def course(n, w, force, gamma, times, generator):
-    """Who is infected at each time, event by event from the steady state."""
+def course(n, w, force, gamma, times, generator, s=1.0, r=1.0, season=None):
+    """Who is infected at each time, event by event. `season` is an amplitude, a peak and a period.
+
+    Like people under a constant force start in the steady state, and others long before.
+    """
     infected = generator.permutation(n) < generator.choice(n + 1, p=steady(n, w, force, gamma))
-    now, states = times[0], []
+    is_plain = season is None and np.ndim(s) == np.ndim(r) == 0
+    now, states = times[0] - (0 if is_plain else 15 / np.min(gamma * r)), []
+    amplitude, peak, period = season or (0, 0, 1)
     for time in times:
         while True:
-            rates = np.where(infected, gamma, force + w * infected.sum()).cumsum()
+            home, most = w * infected.sum(), force * np.exp(amplitude)
+            rates = np.where(infected, gamma * r, s * (most + home)).cumsum()
             if (now := now + generator.exponential(1 / rates[-1])) > time:
                 break
-            infected[np.searchsorted(rates, generator.random() * rates[-1])] ^= True
+            person = np.searchsorted(rates, generator.random() * rates[-1])
+            actual = force * np.exp(amplitude * np.cos(2 * np.pi * (now - peak) / period))
+            if not season or infected[person] or generator.random() * (most + home) < actual + home:
+                infected[person] ^= True
         now = time
         states.append(infected.copy())
     return np.array(states)
 
 
-def study(sizes, w, force, gamma, times, seed, sensitivity=1.0, specificity=1.0, lost=0.0):
-    """A row for each person and visit. The share `lost` of the results is missing."""
+def study(
+    sizes, w, force, gamma, times, seed, sensitivity=1.0, specificity=1.0, lost=0.0, *,
+    s=1.0, r=1.0, season=None, spread=0.0, exponent=0.0, stagger=0.0,
+):  # fmt: skip
+    """A row for each person and visit. The share `lost` of the results is missing.
+
+    `s` and `r` may have a factor for each place in a household. Visits start at up to `stagger`.
+    """
     generator, tables = np.random.default_rng(seed), []
     for group, n in enumerate(sizes):
-        infected = course(n, w, force, gamma, times, generator).ravel()
+        own = force * np.exp(spread * generator.normal() - spread**2 / 2) if spread else force
+        clock = np.add(times, generator.integers(stagger) if stagger else 0)
+        factors = (x[:n] if np.ndim(x) else x for x in (s, r))
+        pair = w / max(n - 1, 1) ** exponent
+        infected = course(n, pair, own, gamma, clock, generator, *factors, season).ravel()
         chance = np.where(infected, sensitivity, 1 - specificity)
         result = np.where(generator.random(chance.size) < chance, 1.0, 0.0)
         result[generator.random(chance.size) < lost] = np.nan
-        people, visits = np.tile(np.arange(n), len(times)), np.repeat(times, n)
+        people, visits = np.tile(np.arange(n), len(times)), np.repeat(clock, n)
         tables.append(np.stack([np.full(chance.size, group), people, visits, result], axis=1))
     table = pd.DataFrame(np.concatenate(tables), columns=["household", "person", "time", "result"])
     return table.astype({"household": int, "person": int})

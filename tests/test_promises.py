@@ -46,7 +46,8 @@ FLAGS = {
     "scf": "-n -w -b --gamma",
     "fit": "-o --output --gamma --sensitivity --specificity --column --fixed --free --group-by "
     "--size --date-order --force --shared --code --visit --skip-incomplete --sheet --encoding "
-    "--range --layout --seed",
+    "--range --layout --seed --effect --cut --season --where --conflicts",
+    "compare": "",
     "submit": "-o --output --set --wait --dry-run --force",
     "status": "",
     "merge": "--force",
@@ -65,7 +66,8 @@ KEYS = {
     "critical": "precision exponents",
     "lifetime": "precision",
     "fit": "data columns fixed free group_by sensitivity specificity size date_order "
-    "shared codes visits skip_incomplete sheet encoding L layout seed",
+    "shared codes visits skip_incomplete sheet encoding L layout seed "
+    "effects cuts season where conflicts",
     "cluster": "jobs partition account time cpus gpus memory setup options",
 }
 

@@ -25,6 +25,7 @@ for _command in (
     results.plot,
     running.scf,
     fit.fit,
+    fit.compare,
     cluster.submit,
     cluster.status,
     cluster.merge,

@@ -1,4 +1,4 @@
-"""`hhjax fit`."""
+"""`hhjax fit` and `hhjax compare`."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -8,6 +8,7 @@ import typer
 
 from hhjax.cli.common import Force, Output, output_path
 from hhjax.cli.running import execute
+from hhjax.console import say
 from hhjax.errors import InputError
 
 
@@ -18,7 +19,8 @@ def _option(metavar: str, text: str) -> Any:
 def _pairs(flag: str, example: str, assignments: Iterable[str]) -> dict[str, str]:
     pairs: dict[str, str] = {}
     for assignment in assignments:
-        name, _, value = (part.strip() for part in assignment.partition("="))
+        parts = assignment.rpartition("=") if flag == "--fixed" else assignment.partition("=")
+        name, _, value = (part.strip() for part in parts)
         if not name or not value:
             raise InputError(f"{flag} {assignment}: write it as in `{flag} {example}`.")
         if name in pairs:
@@ -36,12 +38,19 @@ def _columns(assignments: Iterable[str]) -> dict[str, str | list[str]]:
     }
 
 
-def _codes(assignments: Iterable[str]) -> dict[str, list[str]]:
-    codes: dict[str, list[str]] = {}
+def _lists(flag: str, example: str, assignments: Iterable[str]) -> dict[str, list[str]]:
+    lists: dict[str, list[str]] = {}
     for assignment in assignments:
-        for meaning, code in _pairs("--code", "positive=1", [assignment]).items():
-            codes.setdefault(meaning, []).append(code)
-    return codes
+        for name, value in _pairs(flag, example, [assignment]).items():
+            lists.setdefault(name, []).append(value)
+    return lists
+
+
+def _split(lists: dict[str, list[str]]) -> dict[str, list[str]]:
+    return {
+        name: [part.strip() for value in values for part in value.split(",")]
+        for name, values in lists.items()
+    }
 
 
 def fit(
@@ -60,7 +69,29 @@ def fit(
         list[str] | None, _option("NAME=VALUE", "Hold a parameter. Repeatable.")
     ] = None,
     free: Annotated[
-        list[str] | None, _option("NAME", "Also fit exponent or gamma. Repeatable.")
+        list[str] | None,
+        _option(
+            "NAME", "Also fit exponent, spread, sensitivity, specificity or gamma. Repeatable."
+        ),
+    ] = None,
+    effect: Annotated[
+        list[str] | None,
+        _option(
+            "FACTOR=HEADER",
+            "A column that acts on susceptibility, recovery or exposure. Repeatable.",
+        ),
+    ] = None,
+    cut: Annotated[
+        list[str] | None, _option("HEADER=5,15", "Make classes of a number. Repeatable.")
+    ] = None,
+    season: Annotated[
+        str | None, _option("PERIOD", "Of a season; 365.25 for a year of dates.")
+    ] = None,
+    where: Annotated[
+        list[str] | None, _option("HEADER=VALUE", "Keep only the rows with this value. Repeatable.")
+    ] = None,
+    conflicts: Annotated[
+        str | None, _option("missing", "Leave out unlike results of one person at one time.")
     ] = None,
     group_by: Annotated[
         str | None, _option("HEADER", "Fit each value of this column apart.")
@@ -81,7 +112,9 @@ def fit(
     ] = None,
     skip_incomplete: Annotated[
         bool,
-        typer.Option("--skip-incomplete", help="Leave out rows with no household, person or time."),
+        typer.Option(
+            "--skip-incomplete", help="Leave out rows that lack a name, a time or a covariate."
+        ),
     ] = False,
     sheet: Annotated[str | None, _option("NAME", "A sheet, or a table in an R file.")] = None,
     encoding: Annotated[str | None, _option("NAME", "The file's encoding, such as gbk.")] = None,
@@ -99,13 +132,18 @@ def fit(
     section = {
         "data": str(data),
         "columns": _columns(column or ()),
-        "codes": _codes(code or ()),
+        "codes": _lists("--code", "positive=1", code or ()),
         "visits": _pairs("--visit", "m1=31", visit or ()),
         "skip_incomplete": skip_incomplete or None,
         "sheet": sheet,
         "encoding": encoding,
         "fixed": _pairs("--fixed", "w=0.1", held),
         "free": free,
+        "effects": _split(_lists("--effect", "susceptibility=age", effect or ())),
+        "cuts": _split(_lists("--cut", "age=5,15", cut or ())),
+        "season": season,
+        "where": _lists("--where", "survey=community", where or ()),
+        "conflicts": conflicts,
         "group_by": group_by,
         "shared": shared,
         "sensitivity": sensitivity,
@@ -120,3 +158,15 @@ def fit(
 
     study = plan({"study": "fit", "fit": section})[1]
     execute(study, output_path(data, output), force=force)
+
+
+def compare(
+    archives: Annotated[
+        list[Path],
+        typer.Argument(metavar="FIT.nc...", help="Two or more fits of the same results."),
+    ],
+) -> None:
+    """Rank fits of the same results by Akaike's information criterion."""
+    from hhjax.studies.fit.compare import comparison
+
+    say(comparison(archives))

@@ -12,26 +12,20 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator, model_valida
 
 from hhjax import limits
 from hhjax.errors import suggest
-from hhjax.fitting import LARGEST_EXPONENT, LARGEST_HOUSEHOLD
+from hhjax.likelihood import LARGEST_HOUSEHOLD
+from hhjax.likelihood.parameters import ESTIMABLE, FACTORS, PARAMETERS
 
-Column = Literal[
+ColumnRole = Literal[
     "size", "infected", "households", "tested", "household", "person", "result", "time", "positive"
 ]
-Parameter = Literal["w", "b", "gamma", "exponent", "f0"]
+EffectTarget = Literal["susceptibility", "recovery", "exposure"]
 Meaning = Literal["positive", "negative", "missing"]
-_Number = Annotated[float, Field(allow_inf_nan=False)]
-_Header = Annotated[str, Field(min_length=1, max_length=200)]
-_Headers = Annotated[list[_Header], Field(min_length=1, max_length=10)]
+_Finite = Annotated[float, Field(allow_inf_nan=False)]
+_HeaderText = Annotated[str, Field(min_length=1, max_length=200)]
+_Headers = Annotated[list[_HeaderText], Field(min_length=1, max_length=10)]
 _Codes = Annotated[list[Annotated[str, Field(max_length=200)]], Field(min_length=1, max_length=100)]
-
-_TINY = 1 / limits.RATE
-_RANGES = {
-    "w": (0.0, limits.RATE),
-    "b": (_TINY, limits.RATE),
-    "gamma": (_TINY, limits.RATE),
-    "exponent": (0.0, LARGEST_EXPONENT),
-    "f0": (_TINY, 1.0),
-}
+_Cuts = Annotated[list[_Finite], Field(min_length=1, max_length=19)]
+_Name = Annotated[str, Field(max_length=500, examples=list(ESTIMABLE))]
 
 
 def _text(value: Any) -> str:
@@ -53,7 +47,7 @@ class FitSection(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     data: str | None = Field(None, description="The data file: CSV, TSV, xlsx, Stata or R.")
-    columns: dict[Column, _Header | _Headers] = Field(
+    columns: dict[ColumnRole, _HeaderText | _Headers] = Field(
         default_factory=dict,
         description="The file's header for each column that it renames. "
         "A list of headers together names a household or a person.",
@@ -61,7 +55,7 @@ class FitSection(BaseModel):
     codes: dict[Meaning, _Codes] = Field(
         default_factory=dict, description="The file's own positive, negative and missing results."
     )
-    visits: dict[_Header, _Number | _Header] = Field(
+    visits: dict[_HeaderText, _Finite | _HeaderText] = Field(
         default_factory=dict,
         max_length=1000,
         description="The time of each column of results: a number, a date or a column of them.",
@@ -69,25 +63,45 @@ class FitSection(BaseModel):
     skip_incomplete: bool | None = Field(
         None, description="Leave out rows that lack a household, a person or a time."
     )
-    sheet: _Header | None = Field(None, description="A workbook's sheet, or a table in an R file.")
-    encoding: _Header | None = Field(None, description="The file's encoding, such as gbk.")
-    fixed: dict[Parameter, _Number] = Field(
+    sheet: _HeaderText | None = Field(
+        None, description="A workbook's sheet, or a table in an R file."
+    )
+    encoding: _HeaderText | None = Field(None, description="The file's encoding, such as gbk.")
+    fixed: dict[_Name, _Finite] = Field(
         default_factory=dict, description="Parameters to hold at these values."
     )
-    free: list[Parameter] = Field(
+    free: list[_Name] = Field(
         default_factory=list,
-        description="Parameters to fit beyond the usual ones: exponent, or gamma for a series.",
+        description="Parameters to fit beyond the usual ones: exponent, spread, sensitivity, "
+        "specificity, or gamma for a series.",
     )
-    group_by: _Header | None = Field(
+    effects: dict[
+        EffectTarget, Annotated[list[_HeaderText], Field(min_length=1, max_length=40)]
+    ] = Field(
+        default_factory=dict, description="The columns on which the log of each factor depends."
+    )
+    cuts: dict[_HeaderText, _Cuts] = Field(
+        default_factory=dict, description="The numbers at which to cut a column into classes."
+    )
+    season: _Finite | None = Field(
+        None, gt=0, le=limits.TIME, description="The period of a season in the outside force."
+    )
+    where: dict[_HeaderText, _Codes] = Field(
+        default_factory=dict, description="Keep the rows in which a column has one of these values."
+    )
+    conflicts: Literal["missing"] | None = Field(
+        None, description="Leave out unlike results of one person at one time."
+    )
+    group_by: _HeaderText | None = Field(
         None, description="A column whose every value is fitted separately."
     )
-    shared: list[Parameter] = Field(
+    shared: list[_Name] = Field(
         default_factory=list, description="With group_by: parameters common to all groups."
     )
-    sensitivity: _Number = Field(
+    sensitivity: _Finite = Field(
         1.0, gt=0, le=1, description="The chance that an infected person tests positive."
     )
-    specificity: _Number = Field(
+    specificity: _Finite = Field(
         1.0, gt=0, le=1, description="The chance that an uninfected person tests negative."
     )
     size: int | None = Field(
@@ -109,6 +123,11 @@ class FitSection(BaseModel):
     @property
     def ranges(self) -> list[int]:
         return self.L if isinstance(self.L, list) else [self.L] if self.L else []
+
+    @property
+    def is_imperfect(self) -> bool:
+        is_fitted = bool({"sensitivity", "specificity"} & set(self.free))
+        return is_fitted or self.sensitivity < 1 or self.specificity < 1
 
     @field_validator("L", mode="before")
     @classmethod
@@ -136,20 +155,53 @@ class FitSection(BaseModel):
             raise ValueError("has no effect without a range. Give `--range L` (`L` in a config)")
         return value
 
-    @field_validator("columns", "fixed", "free", "shared", mode="before")
+    @field_validator("columns", "effects", "fixed", "free", "shared", mode="before")
     @classmethod
     def _names_are_known(cls, value: Any, info: Any) -> Any:
-        choices = get_args(Column if info.field_name == "columns" else Parameter)
+        by_key = {
+            "columns": get_args(ColumnRole),
+            "effects": FACTORS,
+            "shared": ESTIMABLE + FACTORS,
+        }
+        choices = by_key.get(info.field_name, ESTIMABLE)
         if info.field_name in ("free", "shared") and isinstance(value, str):
             value = [value]
         for name in value if isinstance(value, dict | list | tuple) else ():
             if name == "n" and info.field_name == "fixed":
                 raise ValueError("the household size of a series goes under the key `size`")
-            if name not in choices:
+            if name in ("sensitivity", "specificity") and info.field_name == "fixed":
+                raise ValueError(f"a known {name} goes under the key `{name}`")
+            is_effect = "w" in choices and str(name).startswith(tuple(f"{x}:" for x in FACTORS))
+            if name not in choices and not is_effect:
                 raise ValueError(f"'{name}' is unknown. {suggest(str(name), choices)}")
         return value
 
-    @field_validator("fixed", "sensitivity", "specificity", "size", "seed", mode="before")
+    @field_validator("effects", "cuts", "where", mode="before")
+    @classmethod
+    def _one_value_is_a_list(cls, given: Any, info: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        lists = {
+            _text(name): _texts(getattr(x, "tolist", lambda x=x: x)()) for name, x in given.items()
+        }
+        if info.field_name != "effects":
+            return lists
+        for factor, names in lists.items():
+            if len({name.strip().casefold() for name in names}) < len(names):
+                raise ValueError(f"a column is given twice for {factor}. Keep one")
+        return {
+            factor: lists[factor] for factor in sorted(lists, key=lambda x: (*FACTORS, x).index(x))
+        }
+
+    @field_validator("cuts")
+    @classmethod
+    def _cuts_rise(cls, cuts: dict[str, list[float]]) -> dict[str, list[float]]:
+        for name, ends in cuts.items():
+            if ends != sorted(set(ends)):
+                raise ValueError(f"give the cuts of {name} in rising order, each once")
+        return cuts
+
+    @field_validator("fixed", "sensitivity", "specificity", "size", "seed", "season", mode="before")
     @classmethod
     def _no_booleans(cls, value: Any) -> Any:
         values = value.values() if isinstance(value, dict) else [value]
@@ -223,14 +275,14 @@ class FitSection(BaseModel):
 
     @field_validator("shared")
     @classmethod
-    def _each_once(cls, names: list[Parameter]) -> list[Parameter]:
+    def _each_once(cls, names: list[str]) -> list[str]:
         return list(dict.fromkeys(names))
 
     @field_validator("fixed")
     @classmethod
     def _values_are_in_range(cls, fixed: dict[str, float]) -> dict[str, float]:
         for name, value in fixed.items():
-            low, high = _RANGES[name]
+            low, high = PARAMETERS[name].allowed if name in PARAMETERS else (1e-6, 1e6)
             if not low <= value <= high:
                 raise ValueError(f"{name} must lie between {low:g} and {high:g}, not {value:g}")
         return fixed
@@ -239,6 +291,8 @@ class FitSection(BaseModel):
     def _keys_agree(self) -> Self:
         if both := [name for name in self.free if name in self.fixed]:
             raise ValueError(f"{both[0]} is both fixed and free. Remove it from one of them")
+        for name in {"sensitivity", "specificity"} & set(self.free) & self.model_fields_set:
+            raise ValueError(f"{name} is both given and free. Remove one of them")
         if both := [name for name in self.shared if name in self.fixed]:
             raise ValueError(f"{both[0]} is both fixed and shared. Remove it from one of them")
         if self.shared and self.group_by is None:

@@ -3,10 +3,14 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
-from hhjax.household.states import States
+from hhjax.household.states import States, array_module
 from hhjax.household.transitions import Rates
+
+MOST_JUMPS = 100_000  # of `propagate`; past it the result is NaN
 
 
 def propagator(states: States, rates: Rates, time: float) -> Any:
@@ -22,3 +26,54 @@ def propagator(states: States, rates: Rates, time: float) -> Any:
     stays = ~generator.any(axis=-1, keepdims=True)
     chances = np.where(stays, np.eye(len(states.kind)), expm(generator).clip(0, None))
     return chances / chances.sum(axis=-1, keepdims=True)
+
+
+def propagate(
+    vector: Array,
+    flows: tuple[Array, Array, Array],
+    leaving: Array,
+    blocks: Any,
+    people: Any,
+) -> Array:
+    """The vector after unit time, for many households at once, by uniformisation.
+
+    `flows` are the sources, targets and rates of the edges, as (block, edge), of which only the
+    first `blocks` are used. `leaving` is each state's total rate, and `people` the most in any
+    household. Every term is positive, so even a tiny chance is right in relative terms. The cost
+    grows with the highest rate. It has derivatives in forward mode only.
+    """
+    # Any pace that is high enough gives the same sum, so it needs no derivative.
+    pace = lax.stop_gradient(jnp.maximum(leaving.max(), 1e-3))
+    most = pace + 7 * jnp.sqrt(pace) + people + 8
+    is_sound = (most <= MOST_JUMPS) & (flows[2].min() >= 0)
+    sources, targets, chances = flows[0], flows[1], flows[2] * (1 / pace)
+    stays = 1 - leaving * (1 / pace)
+    unchecked: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+    def jump(count: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        term, total, log_chance = carry
+
+        def flow(block: Array, after: Array) -> Array:
+            source, target, chance = (
+                lax.dynamic_index_in_dim(table, block, keepdims=False, allow_negative_indices=False)
+                for table in (sources, targets, chances)
+            )
+            return after.at[target].add(chance * term.at[source].get(**unchecked), **unchecked)
+
+        after = lax.fori_loop(jnp.int32(0), blocks, flow, stays * term)
+        total += jnp.exp(log_chance) * term
+        return after, total, log_chance + jnp.log(pace / (count + 1).astype(pace.dtype))
+
+    jumps = jnp.where(is_sound, most + 1, 0).astype(np.int32)
+    start = (vector, jnp.zeros_like(vector), -pace)
+    return lax.fori_loop(jnp.int32(0), jumps, jump, start)[1] * jnp.where(is_sound, 1, np.nan)
+
+
+def memory_time(rates: Rates, n: Any) -> Any:
+    """A time after which 64 bits hold no trace of the state of `n` people, or else infinity.
+
+    Two coupled households lose their differences at `gamma + force - (n - 1) w`, or faster. For
+    people who differ, give the highest `w` and the lowest of the others.
+    """
+    forgetting = rates.gamma + rates.force - (n - 1) * rates.w
+    return 40 / array_module(rates).maximum(forgetting, 1e-30)

@@ -9,11 +9,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from hhjax.plots import fit_ranges
 from hhjax.plots.style import BLACK, BLUE, GREY, RED, SKY, literal, panels
-from hhjax.studies.fit.report import groups
+from hhjax.studies.fit.report import counts_visits, groups
 
 _MOST_GROUPS = 6
 # Half the chi-squared points with two degrees of freedom, which is minus the log of the tail.
@@ -36,7 +36,8 @@ def draw(dataset: xr.Dataset) -> Figure:
         views = [_series, _surface]
     elif "pairs_observed" in dataset:
         views.insert(2, _pairs)
-    columns = 2 if len(fits) == 1 and len(views) == 4 else len(views)
+    views += [_effects] * bool(_effect_names(dataset)) + [_season] * ("season_f" in dataset)
+    columns = -(-len(views) // 2) if len(fits) == 1 and len(views) > 3 else len(views)
     figure, axes = panels(len(fits) * len(views), columns)
     for row, (name, fit) in enumerate(fits):
         for panel, view in zip(axes[row * len(views) :], views, strict=False):
@@ -62,7 +63,10 @@ def _counts(axes: Axes, fit: xr.Dataset) -> None:
     observed, expected = (np.bincount(positive, fit[name]) for name in ("observed", "expected"))
     _bars(axes, np.arange(len(observed)), observed, expected)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set(xlabel="positive results in the household", ylabel="households")
+    axes.set(
+        xlabel="positive results in the household",
+        ylabel="visits" if counts_visits(fit) else "households",
+    )
     axes.set_title(_checked(fit, "Counts"))
 
 
@@ -84,9 +88,8 @@ def _by_size(axes: Axes, fit: xr.Dataset) -> None:
     centre = due / people
     spread = 1.96 * np.sqrt(variance) / people
     reach = np.minimum(spread, np.abs([centre, 1 - centre]))
-    axes.errorbar(
-        sizes, centre, reach, fmt="D", color=BLACK, capsize=3, label="expected, with 1.96 s.d."
-    )
+    label = "expected, with 1.96 s.d." + " of independent visits" * counts_visits(fit)
+    axes.errorbar(sizes, centre, reach, fmt="D", color=BLACK, capsize=3, label=label)
     axes.plot(sizes, seen / people, "o", color=RED, label="observed", zorder=3, clip_on=False)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.set(xlabel="household size", ylabel="share positive", title="Positives by size")
@@ -106,16 +109,57 @@ def _series(axes: Axes, fit: xr.Dataset) -> None:
     fit = fit.isel(cell=fit["cell_tested"].values > 0)
     time = fit["cell_time"].values
     tested = fit["cell_tested"].values
-    share = fit["observed"].values / tested
+    _shares(axes, time, fit["observed"].values, tested)
+    axes.plot(time, fit["expected"].values / tested, color=BLACK, label="fitted")
+    axes.set(xlabel="time", ylabel="share positive", title=_checked(fit, "Series"))
+    axes.legend()
+
+
+def _shares(axes: Axes, time: np.ndarray, positive: np.ndarray, tested: np.ndarray) -> None:
+    share = positive / tested
     # Wilson's interval, which keeps a width at shares of 0 and 1.
     extra = 1.96**2 / tested
     centre = (share + extra / 2) / (1 + extra)
     half = np.sqrt(extra * share * (1 - share) + extra**2 / 4) / (1 + extra)
     reach = np.abs([share - centre + half, centre + half - share])
     axes.errorbar(time, share, reach, fmt="o", ms=4, color=RED, label="observed, with 95% interval")
-    axes.plot(time, fit["expected"].values / tested, color=BLACK, label="fitted")
-    axes.set(xlabel="time", ylabel="share positive", title=_checked(fit, "Series"))
-    axes.legend()
+
+
+def _season(axes: Axes, fit: xr.Dataset) -> None:
+    period, level = fit.attrs["season"], fit["season_f"].values
+    parts = fit.isel(season_part=fit["season_tested"].values > 0)
+    time, tested = parts["season_part"].values, parts["season_tested"].values
+    _shares(axes, time, parts["season_observed"].values, tested)
+    axes.plot(time, parts["season_expected"].values / tested, "D", color=BLACK, label="expected")
+    whole = [*fit["season_time"].values, period], [*level, level[0]]
+    axes.plot(*whole, color=BLUE, label="share infected, f")
+    axes.set(
+        xlabel=f"time within the period of {period:g}", ylabel="share positive", title="Season"
+    )
+    axes.set_ylim(0, 1.3 * axes.get_ylim()[1])
+    axes.legend(fontsize="small", loc="upper right")
+
+
+def _effect_names(fit: xr.Dataset) -> list[str]:
+    return [str(name) for name in fit["parameter"].values if ":" in name]
+
+
+def _effects(axes: Axes, fit: xr.Dataset) -> None:
+    names = _effect_names(fit)
+    ends = np.array([fit[key].sel(parameter=names) for key in ("estimate", "lower", "upper")])
+    shown = np.append(ends[np.isfinite(ends) & (ends > 0)], 1.0)
+    # An interval with an open end runs to the edge of the panel.
+    edges, places = (shown.min() / 1.3, shown.max() * 1.3), np.arange(len(names))
+    axes.axvline(1, color=GREY, linestyle="--")
+    axes.hlines(places, *ends[1:].clip(*edges), color=BLUE)
+    axes.plot(ends[0], places, "o", color=BLUE)
+    axes.set_yticks(places, [literal(name[:40]) for name in names], fontsize="small")
+    axes.set(xscale="log", xlim=edges, ylim=(len(names) - 0.5, -0.5), title="Effects")
+    axes.set_xlabel("ratio of rates, with its 95% interval")
+    steps = (1, 1.5, 2, 3, 5, 7) if edges[1] < 20 * edges[0] else (1,)
+    axes.xaxis.set_major_locator(LogLocator(subs=steps))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.minorticks_off()
 
 
 def _surface(axes: Axes, fit: xr.Dataset) -> None:
@@ -180,5 +224,7 @@ def _by_group(dataset: xr.Dataset) -> Figure:
         panel.hlines(places, ends[1], np.minimum(ends[2], edge), color=BLUE)
         panel.plot(ends[0], places, "o", color=BLUE)
         panel.set_yticks(places[::step], labels[::step], fontsize="small")
-        panel.set(xlabel=f"{name}, with its 95% interval", ylabel="group", ylim=(len(labels), -1))
+        panel.set(
+            xlabel=f"{literal(name)}, with its 95% interval", ylabel="group", ylim=(len(labels), -1)
+        )
     return figure

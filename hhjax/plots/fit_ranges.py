@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hhjax.plots.style import AXIS_LABELS, BLUE, GREY, literal, panels
-from hhjax.studies.fit.ranged.report import DROP
+from hhjax.studies.fit.range_report import DROP
 from hhjax.studies.fit.report import groups
 
 _MOST_GROUPS, _MOST_TICKS = 6, 12

@@ -1,4 +1,4 @@
-"""Data tables as people save them, read into the data that `hhjax.fitting` takes."""
+"""Data tables as people save them, read into the data that `hhjax.likelihood` takes."""
 
 from hhjax.tables.reader import Reading, read
 

@@ -12,6 +12,8 @@ CELLS = 20_000_000
 SHEETS = 100
 ROWS_ABOVE_HEADER = 50
 GROUPS = 200
+CLASSES = 20  # of one column that has an effect
+EFFECTS = 40
 SERIES_TIMES = 10_000
 VISITS = 1_000  # to one household
 

@@ -7,7 +7,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from hhjax.fitting.data import MISSING
+from hhjax.likelihood.data import MISSING
 from hhjax.tables.column import Column, shown
 from hhjax.tables.flags import flags
 from hhjax.tables.table import DataTable

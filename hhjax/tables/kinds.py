@@ -6,16 +6,43 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hhjax.errors import InputError
-from hhjax.fitting import LARGEST_HOUSEHOLD
-from hhjax.fitting.data import MISSING, Household, People, Series, Survey, tabulate
+from hhjax.errors import InputError, SettingError
+from hhjax.likelihood import LARGEST_HOUSEHOLD
+from hhjax.likelihood.data import MISSING, Household, People, Series, Survey, tabulate
 from hhjax.tables import caps
 from hhjax.tables.column import shown
+from hhjax.tables.covariates import Covariates, through_time
 from hhjax.tables.flags import flags
 from hhjax.tables.table import DataTable
 from hhjax.tables.vocabulary import likeliest_first
 
+Visit = tuple[float, int]  # a time, and 1 for second results at that time
+
 _NO_RESULTS = "no row holds a result, so there is nothing to fit."
+
+
+class Conflicts(NamedTuple):
+    """Unlike results of one person at one time are "missing", or "both" count, or are refused."""
+
+    rule: str
+    rows: list[int]  # those found so far
+
+    def account(self, table: DataTable, warn: Callable[[str], None]) -> None:
+        if self.rule == "missing" and not self.rows:
+            raise SettingError("fit.conflicts", "has no effect, as no results conflict. Remove it.")
+        if self.rows:
+            fate = (
+                "are left out" if self.rule == "missing" else "all count, as the test is imperfect"
+            )
+            hint = (
+                ""
+                if "time" in table.cells
+                else " If they are of different visits, name the column of times."
+            )
+            warn(
+                f"{len(self.rows):,} results contradict another of the same person at the same "
+                f"time, and {fate}: {table.listed(sorted(self.rows))}.{hint}"
+            )
 
 
 class Rows(NamedTuple):
@@ -25,6 +52,9 @@ class Rows(NamedTuple):
     positions: list[int]
     columns: dict[str, list[Any]]
     warn: Callable[[str], None]
+    covariates: Covariates
+    origin: float  # the time from which those in `columns` count
+    conflicts: Conflicts
 
     def values(self, role: str) -> list[Any]:
         column = self.columns[role]
@@ -35,9 +65,8 @@ def survey(rows: Rows) -> Survey:
     tested = "tested" if "tested" in rows.columns else "size"
     _at_most(rows, tested, "size")
     _at_most(rows, "infected", tested)
-    cells = list(
-        zip(rows.values("size"), rows.values(tested), rows.values("infected"), strict=True)
-    )
+    counts = map(rows.values, ("size", tested, "infected"))
+    cells = list(zip(*counts, *rows.covariates.values[rows.positions].T.tolist(), strict=True))
     weights = [1] * len(cells)
     if "households" in rows.columns:
         weights = rows.values("households")
@@ -48,7 +77,9 @@ def survey(rows: Rows) -> Survey:
                 "The size and counts of an earlier row come again in "
                 f"{rows.table.listed(repeats)}. Their households are added up."
             )
-    data = tabulate((*cell, weight) for cell, weight in zip(cells, weights, strict=True))
+    data = tabulate(
+        (*cell[:3], weight, *cell[3:]) for cell, weight in zip(cells, weights, strict=True)
+    )
     if not data.tested.any():
         raise InputError(_NO_RESULTS)
     return data
@@ -92,9 +123,7 @@ def people(rows: Rows) -> People:
         )
     if "size" in rows.columns:
         _warn_of_sizes(rows, households, members)
-    untested = [
-        members[household.name][0] for household in households if not household.results.size
-    ]
+    untested = [members[household.name][0] for household in households if not len(household.times)]
     if len(untested) == len(households):
         raise InputError(_NO_RESULTS)
     if untested:
@@ -133,42 +162,78 @@ def _household(rows: Rows, name: str, own: list[int], repeats: list[int]) -> Hou
     if "size" in rows.columns:
         size = max(size, _one_size(rows, own, f"Household {shown(name)} needs one size"))
     tests = _tests(rows, own, repeats)
-    visits = {time: visit for visit, time in enumerate(sorted({time for time, _ in tests}))}
+    visits = sorted({visit for visit, _ in tests})
     if len(visits) > caps.VISITS:
         raise rows.table.error(
             own[0],
             f"household {shown(name)} has more than the limit of {caps.VISITS:,} test times. "
             "Round the times, or keep fewer visits.",
         )
+    covariates = None
+    if rows.covariates.names:
+        visits, covariates = _with_changes(rows, own, persons, visits)
+    places = {visit: place for place, visit in enumerate(visits)}
     results = np.full((len(visits), len(persons)), MISSING, dtype=np.int8)
-    for (time, person), row in tests.items():
-        results[visits[time], persons.index(person)] = rows.columns["result"][row]
-    times = np.array(list(visits), dtype=float)
-    return Household(name, size, times - times[:1].sum(), results)
+    for (visit, person), row in tests.items():
+        results[places[visit], persons.index(person)] = rows.columns["result"][row]
+    times = np.array([time for time, _ in visits], dtype=float)
+    first = float(times[:1].sum())
+    return Household(name, size, times - first, results, rows.origin + first, covariates)
 
 
-def _tests(rows: Rows, own: list[int], repeats: list[int]) -> dict[tuple[float, str], int]:
-    """The row of each test that has a result, by time and person."""
+def _with_changes(
+    rows: Rows, own: list[int], persons: list[str], visits: list[Visit]
+) -> tuple[list[Visit], np.ndarray]:
+    """The visits, with any that have no result but change a covariate; and their covariates."""
+    times, person = rows.columns.get("time"), rows.columns["person"]
+    when = {row: times[row] for row in own if times[row] is not None} if times else {}
+    people = [[row for row in own if person[row] == name] for name in persons]
+    known, values = through_time(rows.table, rows.covariates, people, when)
+    if not visits:
+        return visits, values[:1]
+    changes = known[1:][(values[1:] != values[:-1]).any(axis=(1, 2))]
+    changes = changes[changes < visits[-1][0]].tolist()
+    if (values[0] != values[np.searchsorted(known, visits[0][0])]).any() or min(
+        changes, default=np.inf
+    ) < visits[0][0]:
+        changes.append(known[0])
+    visits = sorted({*visits, *((time, 0) for time in changes)})
+    return visits, values[np.searchsorted(known, [time for time, _ in visits])]
+
+
+def _tests(rows: Rows, own: list[int], repeats: list[int]) -> dict[tuple[Visit, str], int]:
+    """The row of each test that has a result, by visit and person."""
     result = rows.columns["result"]
     person = rows.columns["person"]
     times = rows.columns.get("time")
-    tests: dict[tuple[float, str], int] = {}
+    outcomes: dict[tuple[float, str], dict[int, int]] = defaultdict(dict)
     for row in own:
-        if result[row] == MISSING:
-            continue
-        time = times[row] if times else 0.0
-        earlier = tests.setdefault((time, person[row]), row)
-        if result[earlier] != result[row]:
-            choice = flags("column", f"time={_differing_column(rows, earlier, row, 'time')}")
-            remedy = "" if times else f", or name the column of times, perhaps {choice}"
-            raise rows.table.error(
-                row,
-                f"its result contradicts {rows.table.listed([earlier])}, which is for the same "
-                f"person at the same time. Delete one of them{remedy}.",
-            )
-        if earlier != row:
-            repeats.append(row)
+        if result[row] != MISSING:
+            time = times[row] if times else 0.0
+            if outcomes[time, person[row]].setdefault(result[row], row) != row:
+                repeats.append(row)
+    tests: dict[tuple[Visit, str], int] = {}
+    for (time, name), found in outcomes.items():
+        if len(found) > 1:
+            _conflict(rows, *found.values())
+        if len(found) == 1 or rows.conflicts.rule == "both":
+            tests |= {((time, turn), name): found[key] for turn, key in enumerate(sorted(found))}
     return tests
+
+
+def _conflict(rows: Rows, earlier: int, row: int) -> None:
+    rows.conflicts.rows.extend((earlier, row))
+    if not rows.conflicts.rule:
+        choice = flags("column", f"time={_differing_column(rows, earlier, row, 'time')}")
+        remedy = (
+            "" if "time" in rows.columns else f", or name the column of times, perhaps {choice}"
+        )
+        raise rows.table.error(
+            row,
+            f"its result contradicts {rows.table.listed([earlier])}, which is for the same "
+            f"person at the same time. Delete one of them{remedy}. Or leave all such out with "
+            "`--conflicts missing` (`conflicts: missing` in a config).",
+        )
 
 
 def _differing_column(rows: Rows, one: int, other: int, what: str) -> str:

@@ -11,9 +11,9 @@ import numpy as np
 from hhjax import limits
 from hhjax.config.fit_section import FitSection
 from hhjax.errors import InputError, SettingError
-from hhjax.fitting import LARGEST_HOUSEHOLD
-from hhjax.fitting.data import MISSING, Data
-from hhjax.tables import caps, cells, formats, kinds, labels, results, shaping
+from hhjax.likelihood import LARGEST_HOUSEHOLD
+from hhjax.likelihood.data import MISSING, Data
+from hhjax.tables import caps, cells, covariates, formats, kinds, labels, results, shaping
 from hhjax.tables.column import shown
 from hhjax.tables.flags import flags
 from hhjax.tables.notices.sites import differing_sites
@@ -23,7 +23,7 @@ from hhjax.tables.roles import find_table
 from hhjax.tables.table import DataTable
 from hhjax.tables.times import times
 from hhjax.tables.totals_and_notes import without_totals_and_notes
-from hhjax.tables.vocabulary import GROUP
+from hhjax.tables.vocabulary import COVARIATE, GROUP, role_of
 from hhjax.text import printable
 
 _BUILDERS: dict[str, Callable[[kinds.Rows], Data]] = {
@@ -41,6 +41,7 @@ class Reading(NamedTuple):
     times_are_dates: bool
     unused_columns: list[str]
     warnings: list[str]
+    effects: tuple[str, ...] = ()  # the names of the data's covariates
 
 
 def read(section: FitSection, frame: Any = None) -> Reading:
@@ -70,41 +71,50 @@ def _interpret(table: DataTable, section: FitSection, advice: list[str]) -> Read
     warnings = list(table.warnings)
     warn = warnings.append
     codes = results.ResultCodes(table, section.codes)
+    table = covariates.kept_rows(table, section.where)
     table = without_totals_and_notes(table, warn, codes.meaning)
     table = labels.resolved(results.decoded(table, codes), warn, section.visits)
     given = table
     for key in table.keys("household") + table.keys("person") + table.keys(GROUP):
         warnings += cells.name_warnings(table, key)
-    table = _shaped(table, section, warn)
+    table = _shaped(table, section, codes, warn)
     splits = split_household_warnings(table, has_persons=bool(given.keys("person")))
     columns = _parse_columns(table) | _given_size(table, section.size)
-    are_dates = False
+    are_dates, origin = False, 0.0
     if "time" in table.cells:
-        columns["time"], are_dates = times(table, section.date_order, warn)
+        columns["time"], are_dates, origin = times(table, section.date_order, warn)
     elif section.date_order:
         raise SettingError("fit.date_order", "has no effect on data without times. Remove it.")
     advice += splits
+    effects = covariates.parsed(table, section, warn)
+    conflicts = kinds.Conflicts(section.conflicts or ("both" if section.is_imperfect else ""), [])
     groups = {}
     for name, positions in _group_rows(table, columns, warn).items():
         try:
-            groups[name] = _BUILDERS[table.kind](kinds.Rows(table, positions, columns, warn))
+            own = kinds.Rows(table, positions, columns, warn, effects, origin, conflicts)
+            groups[name] = _BUILDERS[table.kind](own)
         except InputError as error:
             raise InputError(f"in group {shown(name)}, {error}" if name else str(error)) from None
+    conflicts.account(table, warn)
     # A village that helps to name the households is still pooled with the others.
     rows = np.searchsorted(given.origin, table.origin)
     parts = [(given.headers[k], given.cells[k].take(rows)) for k in given.keys("household")]
     sites = differing_sites(table, chain(table.others(), parts if len(parts) > 1 else ()))
     warnings = [*splits, *unused_column_warnings(table, list(section.visits)), *sites, *warnings]
-    return Reading(table.kind, groups, are_dates, list(table.unused), list(dict.fromkeys(warnings)))
+    warnings = list(dict.fromkeys(warnings))
+    return Reading(table.kind, groups, are_dates, list(table.unused), warnings, effects.names)
 
 
-def _shaped(table: DataTable, section: FitSection, warn: Callable[[str], None]) -> DataTable:
+def _shaped(
+    table: DataTable, section: FitSection, codes: results.ResultCodes, warn: Callable[[str], None]
+) -> DataTable:
     table = shaping.with_joined_names(table)
     lacks_persons = table.kind == "people" and "person" not in table.cells
     is_long = "result" in table.cells
     if lacks_persons:
         table = shaping.with_a_person_a_row(table)
     table = shaping.with_visits(table, section.visits)
+    table = covariates.with_covariates(table, section, codes)
     table = shaping.complete(table, bool(section.skip_incomplete), warn)
     if lacks_persons and is_long:
         check_one_visit(table, warn)
@@ -124,7 +134,7 @@ def _parse_columns(table: DataTable) -> dict[str, list[Any]]:
         most = LARGEST_HOUSEHOLD if in_one_household else limits.HOUSEHOLDS
         return cells.counts(table, role, 0, most)
 
-    return {role: parse(role) for role in table.cells if role != "time"}
+    return {role: parse(role) for role in table.cells if role_of(role) not in ("time", COVARIATE)}
 
 
 def _given_size(table: DataTable, size: int | None) -> dict[str, list[Any]]:

@@ -8,7 +8,7 @@ from itertools import chain
 from typing import Any
 
 from hhjax.errors import InputError, SettingError
-from hhjax.fitting import LARGEST_HOUSEHOLD
+from hhjax.likelihood import LARGEST_HOUSEHOLD
 from hhjax.tables.cells import THOUSANDS_OR_DECIMAL, is_blank, to_number
 from hhjax.tables.column import shown, trim
 from hhjax.tables.flags import flags
@@ -56,6 +56,7 @@ class ResultCodes:
             if role_of(key) != GROUP
             for text in chain(column.texts, *table.value_labels.get(key, {}).values())
         }
+        present |= {_key(text) for named in table.named.values() for text in named.column.texts}
         for meaning, codes in given.items():
             for code in map(trim, codes):
                 for text in [code] if _key(code) in present else map(trim, code.split(",")):

@@ -1,7 +1,7 @@
 """Which sheet and which kind of data a fit has, and which column plays which role."""
 
 from collections.abc import Sequence
-from itertools import islice
+from itertools import chain, islice
 
 from hhjax.config.fit_section import FitSection
 from hhjax.errors import InputError, SettingError, suggest
@@ -12,7 +12,7 @@ from hhjax.tables.flags import flags
 from hhjax.tables.formats import Source
 from hhjax.tables.header import Header, fold, search
 from hhjax.tables.table import DataTable, collect
-from hhjax.tables.vocabulary import GROUP, OPTIONAL, REQUIRED, ROLES, part
+from hhjax.tables.vocabulary import GROUP, OPTIONAL, REQUIRED, ROLES, part, role_of
 from hhjax.text import printable
 
 
@@ -43,7 +43,14 @@ def find_table(sources: list[Source], section: FitSection) -> DataTable:
     if section.group_by is not None:
         _require(section.group_by, header, "fit.group_by")
         wanted[GROUP] = fold(section.group_by)
-    return collect(kind, header, wanted)
+    for name in section.where:
+        _require(name, header, "fit.where")
+    for name in chain(*section.effects.values()):
+        _require(name, header, "fit.effects")
+        if fold(name) in [n for key, n in wanted.items() if role_of(key) in ("result", "infected")]:
+            raise SettingError("fit.effects", f"{shown(name)} holds the results. Remove it.")
+    named = dict.fromkeys(map(fold, chain(section.where, *section.effects.values())))
+    return collect(kind, header, wanted, named=list(named))
 
 
 def _chosen(sources: list[Source], sheet: str | None) -> list[Source]:

@@ -11,7 +11,7 @@ from hhjax.tables.column import Column, combined, first_rows, merged, shown, sta
 from hhjax.tables.flags import flags
 from hhjax.tables.header import fold
 from hhjax.tables.table import DataTable
-from hhjax.tables.vocabulary import NAMING, part, role_of
+from hhjax.tables.vocabulary import COVARIATE, GROUP, NAMING, part, role_of
 
 VisitTimes = Mapping[str, float | str]
 
@@ -136,4 +136,11 @@ def _gaps(table: DataTable) -> dict[str, np.ndarray]:
     }
     if table.kind == "people" and "time" in gaps:  # a visit that was missed has no date
         gaps["time"] &= table.cells["result"].where(bool)
+    if table.kind == "people" and (keys := table.keys(COVARIATE)):
+        # Nor need it have covariates, if another row gives that person's.
+        names = (table.cells[role].codes for role in ("household", "person", GROUP) if role in gaps)
+        person = combined(*names)
+        is_known = np.bincount(person, ~np.any(list(gaps.values()), axis=0))[person] > 0
+        for key in keys:
+            gaps[key] &= table.cells["result"].where(bool) | ~is_known
     return gaps

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from hhjax.errors import InputError
 from hhjax.tables.column import Column, shown, trim
@@ -15,12 +16,22 @@ from hhjax.tables.vocabulary import role_of
 T = TypeVar("T")
 
 
+class NamedColumn(NamedTuple):
+    """One that a key names, whatever its role. It has every row of the source."""
+
+    header: str
+    column: Column
+    labels: ValueLabels
+    order: list[str]  # of its classes, if the source declares any
+
+
 @dataclass(frozen=True)
 class DataTable:
     """`numbers` holds the user's name for each row, and `origin` its place in the source.
 
     `unused` has the other columns by header, as in the source. `value_labels` are those of each
-    role's column in a Stata or R file. `warnings` tell of how the rows were found.
+    role's column in a Stata or R file. `warnings` tell of how the rows were found. `named` has
+    the columns of `where` and `effects`, by folded header.
     """
 
     kind: str
@@ -33,6 +44,7 @@ class DataTable:
     delimiter: str | None
     encoding_advice: str
     warnings: tuple[str, ...]
+    named: dict[str, NamedColumn]
 
     def keys(self, role: str) -> list[str]:
         return [key for key in self.cells if role_of(key) == role]
@@ -91,21 +103,27 @@ def _listed(rows: Sequence[object]) -> str:
 
 
 def collect(
-    kind: str, header: Header, wanted: Mapping[str, str], *, unused: bool = True
+    kind: str,
+    header: Header,
+    wanted: Mapping[str, str],
+    *,
+    unused: bool = True,
+    named: Sequence[str] = (),
 ) -> DataTable:
     """The table whose roles have these folded headers. Repeats of the header are left out."""
     folded = header.folded
     source = header.source
-    for name in wanted.values():
+    for name in (*wanted.values(), *named):
         if folded.count(name) > 1:
             raise InputError(f"more than one column is headed {shown(name)}. Rename the others.")
     used = {role: folded.index(name) for role, name in wanted.items()}
-    for name in source.unreadable.intersection(header.cells[i] for i in used.values()):
+    taken = [*used.values(), *map(folded.index, named)]
+    for name in source.unreadable.intersection(header.cells[i] for i in taken):
         raise InputError(
             f"the column {shown(name)} holds a list or a matrix. Give it one value for each row."
         )
-    others = [i for i, name in enumerate(folded) if unused and name and i not in used.values()]
-    numbers, columns = source.body(header.position, len(folded), [*used.values(), *others])
+    others = [i for i, name in enumerate(folded) if unused and name and i not in taken]
+    numbers, columns = source.body(header.position, len(folded), [*taken, *others])
     other_headers = [trim(header.cells[i]) for i in others]
     table = DataTable(
         kind=kind,
@@ -113,18 +131,29 @@ def collect(
         headers={role: trim(header.cells[i]) for role, i in used.items()},
         numbers=numbers,
         origin=np.arange(len(numbers)),
-        unused=dict(zip(other_headers, columns[len(used) :], strict=True)),
+        unused=dict(zip(other_headers, columns[len(taken) :], strict=True)),
         value_labels={
             role: source.value_labels.get(header.cells[i], {}) for role, i in used.items()
         },
         delimiter=source.delimiter,
         encoding_advice=source.encoding_advice,
         warnings=(*header.warnings, *_comment_warnings(header)),
+        named={
+            name: _named(header, folded.index(name), column)
+            for name, column in zip(named, columns[len(used) :], strict=False)
+        },
     )
     repeats = _repeats_of_header(table) & header.is_written
     if repeats.all():
         raise InputError("there are no rows under the header. Check that this is the right file.")
     return table.take(~repeats) if repeats.any() else table
+
+
+def _named(header: Header, position: int, column: Column) -> NamedColumn:
+    labels = header.source.value_labels.get(header.cells[position], {})
+    by_number = sorted(labels, key=lambda text: pd.to_numeric(labels[text].number, "coerce"))
+    order = by_number or header.source.categories(position)
+    return NamedColumn(trim(header.cells[position]), column, labels, order)
 
 
 def _comment_warnings(header: Header) -> list[str]:

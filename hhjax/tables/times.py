@@ -30,6 +30,7 @@ _EXAMPLES = "Write a number, a month such as 2018-04, or a date such as 2018-04-
 class TimeColumn(NamedTuple):
     values: list[float | None]
     are_dates: bool
+    origin: float = 0.0  # for dates, the earliest, in days from 1970-01-01
 
 
 def times(table: DataTable, date_order: str | None, warn: Callable[[str], None]) -> TimeColumn:
@@ -64,7 +65,9 @@ def times(table: DataTable, date_order: str | None, warn: Callable[[str], None])
     dates = table.parse("time", parse)
     first = min(filter(None, dates))
     return TimeColumn(
-        [(d - first) / timedelta(days=1) if d else None for d in dates], are_dates=True
+        [(d - first) / timedelta(days=1) if d else None for d in dates],
+        are_dates=True,
+        origin=first.timestamp() / 86_400,
     )
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from hhjax.fitting import LARGEST_HOUSEHOLD
+from hhjax.likelihood import LARGEST_HOUSEHOLD
 from hhjax.tables import cells
 from hhjax.tables.column import Column, shown
 from hhjax.tables.table import DataTable

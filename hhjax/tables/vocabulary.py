@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 
 GROUP = "group"
+COVARIATE = "covariate"
 REQUIRED = {
     "survey": ("size", "infected"),
     "people": ("household", "result"),

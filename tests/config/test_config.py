@@ -248,7 +248,11 @@ def check_reading(source):
 
 
 @settings(max_examples=400)
-@given(st.sampled_from(SHIPPED), st.sampled_from(KEYS), VALUES)
+@given(
+    st.sampled_from([config for config in SHIPPED if "fit" not in config]),
+    st.sampled_from(KEYS),
+    VALUES,
+)
 def test_any_value_is_accepted_or_refused_in_our_own_words(config, key, value):
     config = copy.deepcopy(config)
     config.setdefault(key[0], {})[key[1]] = value

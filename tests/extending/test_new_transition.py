@@ -1,4 +1,4 @@
-"""A transition that is added in `household/` alone reaches the whole theory."""
+"""A transition that is added in `household/` alone reaches the whole theory and the fits."""
 
 import subprocess
 import sys
@@ -8,7 +8,8 @@ import pytest
 
 
 @pytest.mark.slow
-def test_a_whole_household_recovers_at_once():
-    script = Path(__file__).with_name("whole_household.py")
+@pytest.mark.parametrize("name", ["whole_household.py", "fitted_transition.py"])
+def test_a_whole_household_recovers_at_once(name):
+    script = Path(__file__).with_name(name)
     done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr

@@ -178,15 +178,11 @@ def test_an_estimate_of_zero_gets_a_one_sided_interval():
 @pytest.mark.parametrize(
     ("data", "warning"),
     [
-        (
-            pd.DataFrame({"size": 1, "infected": [0, 1], "households": [70, 30]}),
-            "cannot tell w from b",
-        ),
         (threes(70, 30, 0, 0)[:2].assign(tested=1), "cannot tell w from b"),
         (threes(100, 0, 0, 0), "do not show that anyone is infected"),
         (threes(70, 0, 0, 30), "no estimate of w, b"),
     ],
-    ids=["alone", "one tested", "no positives", "all or none"],
+    ids=["one tested", "no positives", "all or none"],
 )
 def test_what_the_data_cannot_show_gets_no_number(data, warning):
     with pytest.warns(ResultWarning, match=warning):
@@ -196,8 +192,21 @@ def test_what_the_data_cannot_show_gets_no_number(data, warning):
     assert render(fit)
 
 
+def test_people_who_live_alone_give_all_but_w():
+    with pytest.warns(ResultWarning, match="do not determine w:"):
+        fit = hhjax.fit(pd.DataFrame({"size": 1, "infected": [0, 1], "households": [60, 40]}))
+    known = at(fit, ["outside_force", "b", "f", "R_star", "share_home"])
+    assert known.estimate.values == pytest.approx([2 / 3, 5 / 3, 0.4, 5 / 3, 0], rel=1e-4)
+    force, f = known.upper.values[[0, 2]]
+    assert force == pytest.approx(f / (1 - f), rel=1e-3)
+    assert 2 * (fit.log_likelihood - 40 * np.log(f) - 60 * np.log(1 - f)) == pytest.approx(
+        3.841, abs=2e-3
+    )
+    assert (at(fit, "w").status, fit.doubt) == ("unidentified", "none")
+
+
 def test_a_poor_fit_is_flagged():
-    with pytest.warns(ResultWarning, match="fits these data poorly"):
+    with pytest.warns(ResultWarning, match="poorly.*worst cell is households of 3 with 3 positive"):
         assert hhjax.fit(threes(60, 5, 34, 1)).deviance_p_value < 0.001
 
 

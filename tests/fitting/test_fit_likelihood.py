@@ -11,9 +11,6 @@ from scipy.optimize import brentq
 from scipy.special import comb
 
 import hhjax
-from hhjax.fitting.checks import result_pairs
-from hhjax.fitting.data import Accuracy, Household, People
-from hhjax.fitting.landscape import Point
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -140,13 +137,14 @@ def test_twelve_people_are_followed_in_a_household_of_thirty():
     assert function(RATES | {"w": 0.0}) == pytest.approx(alone, abs=1e-9)
 
 
-def test_expected_pairs_of_results_match_the_sum_over_states():
-    w, b, gamma, f = 0.11, 0.45, 0.3, 0.4
-    point = Point(*[None] * 4, np.array([w, b, gamma, 0, 0, f]), None)
-    people = People((Household("a", 3, np.array([0, 1, 2.5]), np.array([[1], [-1], [0]])),))
-    observed, expected = result_pairs(people, Accuracy(**TEST), point)
-    outcomes = itertools.product((0, 1), repeat=2)
-    assert observed.tolist() == [0, 0, 1, 0]
-    assert expected == pytest.approx(
-        [chance_of((3, [0, 2.5], [o]), w, b * f, gamma) for o in outcomes]
+@pytest.mark.slow
+def test_expected_pairs_and_counts_match_the_sum_over_states():
+    fit = hhjax.fit(frame([(3, [0, 1, 2.5], [[1, NAN, 0]])]), fixed=RATES, **TEST)
+    rates = RATES["w"], force_of([3], lambda n: 0.11, 0.45, 0.3), RATES["gamma"]
+    pairs = [chance_of((3, [0, 2.5], [o]), *rates) for o in itertools.product((0, 1), repeat=2)]
+    assert fit.pairs_observed.values.tolist() == [0, 0, 1, 0]
+    assert fit.pairs_expected.values == pytest.approx(pairs)
+    assert fit.observed.values.tolist() == [1, 1]
+    assert fit.expected.values == pytest.approx(
+        [2 * chance_of((3, [0], [[r]]), *rates) for r in (0, 1)]
     )

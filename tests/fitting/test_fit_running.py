@@ -51,7 +51,7 @@ def test_an_archive_runs_again_without_its_file(tmp_path):
         new = hhjax.run(tmp_path / "old.nc")
         xr.testing.assert_equal(new, old)
         assert (new.input_digest, new.data_summary) == (old.input_digest, old.data_summary)
-    assert plan(tmp_path / "old.nc", ["fit.sensitivity=0.9"])[1].design.accuracy.sensitivity == 0.9
+    assert plan(tmp_path / "old.nc", ["fit.sensitivity=0.9"])[1].design.fixed["sensitivity"] == 0.9
     with pytest.raises(hhjax.InputError, match=r"data\.csv"):
         plan(tmp_path / "old.nc", ["fit.group_by=size"])
     assert read_inputs(tmp_path / "old.nc")["households"].sum() == new.observed.sum()

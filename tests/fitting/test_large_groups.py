@@ -1,15 +1,17 @@
 """Groups that are too large to follow exactly, and the choice between the two likelihoods."""
 
-import jax
 import numpy as np
+import pandas as pd
 import pytest
 from group_simulator import perfect_log_likelihood, steady, study, truth
 from support import agrees
 
 import hhjax
-from hhjax.fitting import following, visits
-from hhjax.fitting.data import Accuracy, Household
-from hhjax.fitting.population import RandomMixing, Rates
+from hhjax.likelihood.base import Runner
+from hhjax.likelihood.problem import Problem
+from hhjax.likelihood.sample import sample_of
+from hhjax.likelihood.steady import SteadyLikelihood, split
+from hhjax.studies import plan
 from hhjax.studies.fit import Fit
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -18,20 +20,24 @@ TEST = {"sensitivity": 0.9, "specificity": 0.98}
 TIMES = [0, 1, 2.5, 3, 5, 6, 9, 10]
 
 
-def households(table, size):
-    wide = [
-        rows.pivot(index="time", columns="person", values="result").fillna(-1)
-        for _, rows in table.groupby("household")
-    ]
-    return [Household("", size, w.index.to_numpy(), w.to_numpy(int)) for w in wide]
+def sample(table, **keys):
+    reading = plan({"study": "fit", "fit": keys}, frame=table)[1].reading
+    return sample_of(reading.groups[""], reading.effects, keys.get("season"))
 
 
-def approximate(homes, accuracy, w, force, gamma):
-    chosen = following.Split([], visits.courses(homes))
-    (part,) = following.tabulate(chosen, accuracy, lambda _: None)
-    rates = np.array([w, 0, force, gamma])
-    value, slopes = following.with_gradient(part.table, part.cuts[0], part.cuts[-1], rates)
-    return float(value), np.delete(slopes, 1)
+def evaluator(sample, exact_up_to=0):
+    """The log-likelihood, and its slopes in w, the outside force and gamma."""
+    likelihood = SteadyLikelihood(sample, exact_up_to=exact_up_to)
+    defaults = Problem(likelihood, (), {}).defaults | dict.fromkeys(sample.effects, 0.0)
+    tangents = np.array([[x == name for x in defaults] for name in ("w", "outside_force", "gamma")])
+
+    def at(w, force, gamma, **more):
+        values = defaults | {"w": w, "outside_force": force, "gamma": gamma} | more
+        vector = np.array(list(values.values()))
+        found, slopes = likelihood.evaluate("outside_force", vector, 1.0 * tangents, Runner())
+        return found.units @ sample.copies, slopes.units @ sample.copies
+
+    return at
 
 
 @pytest.mark.slow
@@ -40,25 +46,39 @@ def test_the_approximation_is_exact_for_independent_people_and_close_for_others(
     w, error_per_result
 ):
     table = study([26, 26], w, 0.05, 0.2, TIMES, seed=1)
-    found = approximate(households(table, 26), Accuracy(), w, 0.05, 0.2)[0]
+    found = evaluator(sample(table))(w, 0.05, 0.2)[0]
     exact = perfect_log_likelihood(table, w, 0.05, 0.2)
     assert found == pytest.approx(exact, abs=error_per_result * len(table))
 
 
 @pytest.mark.slow
 def test_the_approximation_has_the_gradient_of_its_values():
-    homes = households(study([24], 0.01, 0.03, 0.2, TIMES, seed=2, lost=0.2, **TEST), 28)
-    rates = np.array([0.01, 0.03, 0.2])
+    table = study([24], 0.01, 0.03, 0.2, TIMES, seed=2, lost=0.2, **TEST).assign(size=28)
+    rates, approximate = np.array([0.01, 0.03, 0.2]), evaluator(sample(table))
 
     def at(rates):
-        return approximate(homes, Accuracy(**TEST), *rates)
+        return approximate(*rates, **TEST)
 
     differences = [(at(rates + h)[0] - at(rates - h)[0]) / 2e-7 for h in 1e-7 * np.eye(3)]
     assert at(rates)[1] == pytest.approx(differences, rel=1e-5)
     assert np.isnan(at([1e6, 0.03, 0.2])[0])
-    results = np.concatenate([home.results for home in homes])
-    all_false = (results == 1).sum() * np.log(0.02) + (results == 0).sum() * np.log(0.98)
+    all_false = (table.result == 1).sum() * np.log(0.02) + (table.result == 0).sum() * np.log(0.98)
     assert at([0.01, 0.0, 0.2])[0] == pytest.approx(all_false)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("w", "season", "error_per_result"), [(0.0, None, 1e-11), (0.02, None, 1e-3), (0.02, 8.0, 1e-3)]
+)
+def test_the_approximation_takes_effects_and_a_season(w, season, error_per_result):
+    people = {"s": np.tile([1.0, 2.0], 4), "r": np.tile([1.0, 0.6], 4)}
+    table = study([8] * 6, w, 0.05, 0.2, TIMES, seed=5, lost=0.1, **people, **TEST)
+    effects = {"susceptibility": "child", "recovery": "child"}
+    own = sample(table.assign(child=table.person % 2), effects=effects, season=season)
+    more = {"susceptibility:child": np.log(2), "recovery:child": np.log(0.6)} | TEST
+    more |= {"season_amplitude": 0.8, "season_peak": 2.0} if season else {}
+    approximate, exact = (evaluator(own, size)(w, 0.05, 0.2, **more)[0] for size in (0, 50))
+    assert approximate == pytest.approx(exact, abs=error_per_result * len(table))
 
 
 @pytest.mark.parametrize(
@@ -72,22 +92,22 @@ def test_the_approximation_has_the_gradient_of_its_values():
     ids=["everyday sizes", "two visits", "large", "as many as are affordable"],
 )
 def test_the_likelihood_is_exact_where_that_is_affordable(size, count, times, exact):
-    homes = households(study([size] * count, 0.0, 0.2, 0.2, times, seed=3, **TEST), size)
-    chosen = following.split(homes, lambda _: None)
-    assert sum(plan.course.copies for plan in chosen.exact) in exact
-    assert sum(c.copies for c in chosen.approximate + [p.course for p in chosen.exact]) == count
+    histories = sample(study([size] * count, 0.0, 0.2, 0.2, times, seed=3, **TEST)).histories
+    exactly, roughly = split(dict(enumerate(histories)), lambda _: None)
+    assert sum(history.copies for history in exactly.values()) in exact
+    assert sum(history.copies for history in (exactly | roughly).values()) == count
 
 
-def test_the_fits_steady_state_is_the_scfs():
-    shares = np.bincount([0, 2, 2, 49], minlength=50) / 4
-    settle = jax.jit(lambda rates: RandomMixing(shares).settle(Rates(*rates)))
+@pytest.mark.slow
+def test_the_force_that_b_implies_is_the_scfs():
+    survey = pd.DataFrame({"size": [1, 3, 3, 50], "infected": [0, 1, 3, 20]})
+    function = hhjax.log_likelihood(survey, fixed={"gamma": 0.7})
     for w, b in ((0.0, 0.9), (0.001, 1.1), (0.03, 0.2), (400.0, 1e-9), (0.2, 1e5)):
-        chances, f = settle(np.array([w, b, 0.7, 0, 0]))
-        expected = [steady(n, w / 0.7, b * f / 0.7, 1) for n in (1, 3, 3, 50)]
-        assert f > 0
-        assert f == pytest.approx(sum(p @ np.arange(len(p)) for p in expected) / 57, rel=1e-9)
-        assert chances[49] == pytest.approx(expected[-1], rel=1e-9)
-    assert settle(np.array([0.001, 0.5, 0.7, 0, 0])).level == 0
+        model = hhjax.Model(sizes={1: 1, 3: 2, 50: 1}, w=w, b=b, gamma=0.7)
+        force = b * float(hhjax.scf.endemic_level(model))
+        exact = sum(np.log(steady(n, w, force, 0.7)[k]) for n, k in survey.values)
+        assert function({"w": w, "b": b}) == pytest.approx(exact, rel=1e-9)
+    assert function({"w": 0.001, "b": 0.5}) == -np.inf
 
 
 @pytest.mark.slow

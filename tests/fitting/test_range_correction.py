@@ -9,10 +9,10 @@ from scipy.linalg import null_space
 
 import hhjax
 from hhjax.ensemble.exposure import cases_within_range
-from hhjax.fitting.correction import POWERS, Correction, Mix, state
+from hhjax.likelihood.ranged.correction import POWERS, Correction, Mix, state
+from hhjax.likelihood.ranged.nodes import population
+from hhjax.likelihood.ranged.patches import Patch
 from hhjax.limits import FIT_REACH
-from hhjax.studies.fit.ranged.nodes import population
-from hhjax.studies.fit.ranged.patches import Patch
 
 SHARES = np.array([0.3, 0.0, 0.5, 0.2])
 

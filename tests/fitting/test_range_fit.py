@@ -9,9 +9,9 @@ from kernel_choices import without_guard
 
 import hhjax
 from hhjax.errors import InputError, ResultWarning
+from hhjax.likelihood.ranged.nodes import Simulator
 from hhjax.studies import plan
 from hhjax.studies.fit import fitted_model
-from hhjax.studies.fit.ranged.nodes import Simulator
 from hhjax.workspace import Stopped, Workspace
 
 # The share of households of 3 with each count, in 256 rings of 5,001 with L = 2 and gamma = 1:
@@ -98,11 +98,11 @@ def test_an_imperfect_test_a_unit_of_time_and_another_seed():
 
 
 def test_the_seed_decides_the_simulations(x64):
-    def height(seed):
+    def level(seed):
         simulator = Simulator("a", np.array([0, 0, 1.0]), 0.0, "ring", 2, seed, Workspace())
-        return simulator.run("b", [(0.2, 2.0)], 64.0, 0)[0].height
+        return simulator.run("b", [(0.2, 2.0)], 64.0, 0)[0].late_y
 
-    assert height(7) == height(7) != height(8)
+    assert level(7) == level(7) != level(8)
 
 
 @pytest.mark.slow
@@ -193,6 +193,9 @@ SITES = pd.concat([survey(99).assign(site="a"), survey(99).assign(site="b", size
         (SITES, {"L": 2, "group_by": "site", "shared": "w"}, "simulated apart"),
         (SITES, {"L": 2, "free": "exponent"}, "Hold the exponent"),
         (SITES, {"L": 2, "fixed": {"b": 1}}, "b cannot be held"),
+        (SITES, {"L": 2, "free": "spread"}, "cannot take spread"),
+        (SITES, {"L": 2, "free": "sensitivity"}, "cannot take sensitivity"),
+        (SITES, {"L": 2, "effects": {"exposure": "site"}}, "cannot take exposure:site=b"),
         (SITES, {"seed": 0}, "no effect without a range"),
         (SITES, {"layout": "ring"}, "no effect without a range"),
         (SITES, {"L": 2, "layout": "grid"}, "torus"),

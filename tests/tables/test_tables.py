@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 from hhjax.config.fit_section import FitSection
 from hhjax.errors import InputError
+from hhjax.likelihood.data import Household, Survey
 from hhjax.tables import caps, read
 
 SURVEY = "size,infected,households\n2,0,4\n3,1,15\n3,2,3\n"
@@ -37,6 +38,8 @@ def load(tmp_path_factory):
 
 
 def plain(value):
+    if isinstance(value, Household | Survey):
+        value = value[:4]  # without a start or covariates
     if isinstance(value, np.ndarray):
         return value.tolist()
     return [plain(item) for item in value] if isinstance(value, tuple) else value

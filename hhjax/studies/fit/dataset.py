@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hhjax.fitting.checks import RESULT_PAIRS, goodness_of_fit, result_pairs
-from hhjax.fitting.data import Accuracy, Data, People, Series
-from hhjax.fitting.estimate import Fit
-from hhjax.fitting.forward import Visits
-from hhjax.fitting.landscape import Landscape
-from hhjax.fitting.likelihood import Steady
-from hhjax.fitting.surface import surface
+from hhjax.inference.estimates import ProfileEstimate
+from hhjax.inference.surface import COLUMNS, ROWS, surface
+from hhjax.likelihood import checks
+from hhjax.likelihood.data import Data, People, Series
+from hhjax.likelihood.estimate import Fitted
+from hhjax.likelihood.parameters import PARAMETERS
+from hhjax.likelihood.process import PHASES
 from hhjax.workspace import Arrays
 
 # Long names, under the dimensions that the variables have besides `group`.
@@ -20,6 +20,7 @@ _VARIABLES: dict[tuple[str, ...], dict[str, str]] = {
     (): {
         "group": "value of the grouping column",
         "log_likelihood": "maximum log-likelihood",
+        "aic": "Akaike's information criterion",
         "converged": "1 if the maximum and every interval were found",
         "doubt": "why estimates are withheld",
         "w0_statistic": "likelihood-ratio statistic against w = 0",
@@ -57,13 +58,28 @@ _VARIABLES: dict[tuple[str, ...], dict[str, str]] = {
         "cell_time": "time of the sample",
         "cell_tested": "people tested",
         "cell_positive": "positive results in the household",
-        "observed": "observed households, or positive results of a series",
-        "expected": "expected households, or positive results of a series",
+        "observed": "observed visits to households, or positive results of a series",
+        "expected": "expected visits to households, or positive results of a series",
     },
     ("result_pair",): {
         "result_pair": "a person's consecutive results",
         "pairs_observed": "observed pairs of consecutive results",
         "pairs_expected": "expected pairs of consecutive results",
+    },
+    ("extension",): {
+        "extension": "what the model could take besides",
+        "score_p_value": "p-value of the score test of doing without it",
+    },
+    ("season_time",): {
+        "season_time": "time within the period",
+        "season_f": "share infected in the periodic state",
+        "season_b": "outside force over the share infected",
+    },
+    ("season_part",): {
+        "season_part": "middle of a twelfth of the period",
+        "season_tested": "results in this part of the period",
+        "season_observed": "observed positive results",
+        "season_expected": "expected positive results",
     },
     ("surface_row", "surface_column"): {
         "surface_w": "w / gamma on the likelihood surface",
@@ -74,13 +90,18 @@ _VARIABLES: dict[tuple[str, ...], dict[str, str]] = {
 _DIMS = {name: dims for dims, names in _VARIABLES.items() for name in names}
 
 
-def group_arrays(landscape: Landscape, fit: Fit, data: Data, accuracy: Accuracy) -> Arrays:
-    """Call it with 64 bits enabled."""
-    values = _estimates(fit) | _counts(landscape, fit, data) | _sizes(landscape)
+def group_arrays(fit: Fitted, data: Data, sharing: int = 1) -> Arrays:
+    """`sharing` groups have the shared parameters. Call it with 64 bits enabled."""
+    problem, likelihood = fit.problem, fit.problem.likelihood
+    present = np.flatnonzero(likelihood.shares)
+    fitted = len(problem.free) - len(problem.shared) * (1 - 1 / max(sharing, 1))
+    values = _estimates(fit) | _checks(fit, data) | _surface(fit)
+    values |= {"size": present + 1, "size_share": likelihood.shares[present]}
+    values["aic"] = 2 * (fitted - fit.maximum.log_likelihood)
     if isinstance(data, People):
-        values |= _pairs(landscape, data, accuracy, fit) | _methods(landscape)
-    mesh = surface(None if fit.doubt else fit.region)
-    values |= {f"surface_{name}": array for name, array in mesh._asdict().items()}
+        values["followed_exactly"], values["followed_approximately"] = likelihood.followed
+    if not isinstance(data, Series):
+        values |= {"extension": checks.EXTENSIONS, "score_p_value": checks.score_tests(fit)}
     return {name: np.asarray(value) for name, value in values.items()}
 
 
@@ -103,19 +124,35 @@ def join_groups(groups: Mapping[str, Arrays]) -> xr.Dataset:
     return dataset
 
 
-def _estimates(fit: Fit) -> dict[str, Any]:
-    names, rows = list(fit.estimates), fit.estimates.values()
+def _as_reported(fit: Fitted, name: str) -> tuple[ProfileEstimate, float]:
+    """An effect as a ratio, or the season's peak within the period; and that change's slope."""
+    one = fit.estimates[name]
+    if name not in PARAMETERS:
+        value, lower, upper = np.exp(one[:3]).tolist()
+        return ProfileEstimate(value, lower, upper, one.status), value
+    if name == "season_peak" and one.status == "estimated":
+        value, lower, upper = (
+            np.array(one[:3]) - one.value // fit.problem.period * fit.problem.period
+        )
+        return ProfileEstimate(value, lower, upper, one.status), 1.0
+    return one, 1.0
+
+
+def _estimates(fit: Fitted) -> dict[str, Any]:
+    names = list(fit.estimates)
+    rows, slopes = zip(*(_as_reported(fit, name) for name in names), strict=True)
+    covariance = fit.covariance * np.outer(slopes, slopes)
     is_fixed = [row.status == "fixed" for row in rows]
     return {
         "parameter": names,
         "other_parameter": names,
         "estimate": [row.value for row in rows],
-        "estimate_se": np.where(is_fixed, np.nan, np.diag(fit.covariance).clip(0) ** 0.5),
+        "estimate_se": np.where(is_fixed, np.nan, np.diag(covariance).clip(0) ** 0.5),
         "lower": [row.lower for row in rows],
         "upper": [row.upper for row in rows],
         "status": [row.status for row in rows],
-        "covariance": fit.covariance,
-        "log_likelihood": fit.peak.log_likelihood,
+        "covariance": covariance,
+        "log_likelihood": fit.maximum.log_likelihood,
         "converged": np.int8(fit.converged),
         "doubt": fit.doubt or "none",
         "w0_statistic": fit.w0_statistic,
@@ -123,49 +160,63 @@ def _estimates(fit: Fit) -> dict[str, Any]:
     }
 
 
-def _sizes(landscape: Landscape) -> dict[str, Any]:
-    likelihood = landscape.problem.likelihood
-    if isinstance(likelihood, Steady):
-        present = np.flatnonzero(likelihood.shares)
-        return {"size": present + 1, "size_share": likelihood.shares[present]}
-    return {"size": [likelihood.size], "size_share": [1.0]}
-
-
-def _counts(landscape: Landscape, fit: Fit, data: Data) -> dict[str, Any]:
-    likelihood = landscape.problem.likelihood
-    observed = likelihood.observed
-    expected, deviance, p_value = np.full(observed.shape, np.nan), np.nan, np.nan
-    if fit.converged:
-        expected, deviance, p_value = goodness_of_fit(landscape, fit.peak)
-    if isinstance(likelihood, Steady):
-        size, tested = likelihood.size, likelihood.tested[:, None]
-        row, column = np.nonzero((np.arange(observed.shape[1]) <= tested) & (tested > 0))
-        cells = {"cell_size": size[row], "cell_tested": tested[row, 0], "cell_positive": column}
-    else:
-        assert isinstance(data, Series)
-        row, column = np.arange(len(observed)), np.ones(len(observed), dtype=int)
+def _checks(fit: Fitted, data: Data) -> dict[str, Any]:
+    counts, sample = fit.problem.likelihood.counts, fit.problem.likelihood.sample
+    found = checks.goodness_of_fit(fit)
+    if isinstance(data, Series):
+        row, column = np.arange(len(data.time)), np.ones(len(data.time), dtype=int)
         cells = {"cell_time": data.time, "cell_tested": data.tested}
-    cells |= {"observed": observed[row, column], "expected": expected[row, column]}
-    columns = {name: values.astype(float) for name, values in cells.items()}
-    return {
-        **columns,
+    else:
+        tested = counts.tested[:, None]
+        row, column = np.nonzero((np.arange(counts.observed.shape[1]) <= tested) & (tested > 0))
+        cells = {
+            "cell_size": counts.size[row],
+            "cell_tested": tested[row, 0],
+            "cell_positive": column,
+        }
+    cells |= {"observed": counts.observed[row, column], "expected": found.expected[row, column]}
+    values: dict[str, Any] = {name: numbers.astype(float) for name, numbers in cells.items()}
+    values |= {
         "cell": np.arange(len(row)),
-        "deviance": deviance,
-        "deviance_p_value": p_value,
+        "deviance": found.deviance,
+        "deviance_p_value": found.p_value,
     }
+    if isinstance(data, People):
+        values["result_pair"] = checks.RESULT_PAIRS
+        values["pairs_observed"], values["pairs_expected"] = found.pairs
+    if sample is not None and sample.period:
+        values["season_part"] = (
+            (np.arange(checks.SEASON_BINS) + 0.5) / checks.SEASON_BINS * sample.period
+        )
+        values["season_tested"], values["season_observed"], values["season_expected"] = found.season
+        values |= _season(fit, sample.period)
+    return values
 
 
-def _methods(landscape: Landscape) -> dict[str, Any]:
-    counts = {
-        isinstance(part.table, Visits): part.households for part in landscape.problem.followed
-    }
-    return {"followed_exactly": counts.get(True, 0), "followed_approximately": counts.get(False, 0)}
+def _season(fit: Fitted, period: float) -> dict[str, Any]:
+    times, at = np.arange(PHASES) / PHASES * period, fit.maximum.quantities
+    levels = np.full(PHASES, np.nan)
+    if fit.converged and not fit.doubt:
+        levels = fit.problem.evaluate(fit.maximum.z)[0].levels
+    factors = np.exp(
+        at["season_amplitude"] * np.cos(2 * np.pi * (times - at["season_peak"]) / period)
+    )
+    with np.errstate(invalid="ignore"):
+        return {
+            "season_time": times,
+            "season_f": levels,
+            "season_b": at["outside_force"] * factors / levels,
+        }
 
 
-def _pairs(landscape: Landscape, people: People, accuracy: Accuracy, fit: Fit) -> dict[str, Any]:
-    observed, expected = result_pairs(people, accuracy, fit.peak, landscape.runner.beat)
-    return {
-        "result_pair": RESULT_PAIRS,
-        "pairs_observed": observed.astype(float),
-        "pairs_expected": expected if fit.converged else np.full(len(expected), np.nan),
-    }
+def _surface(fit: Fitted) -> dict[str, Any]:
+    free, likelihood = fit.problem.free, fit.problem.likelihood
+    along, across = (free.index(name) if name in free else None for name in ("w", "b"))
+    w, b, gamma, total = np.full((4, ROWS, COLUMNS), np.nan)
+    if fit.region is not None and not fit.doubt and (along, across) != (None, None):
+        sparing = likelihood.follows_time and likelihood.is_steady
+        w, b, gamma, total = surface(
+            fit.region, along, across, ("w", "b", "gamma"), sparing=sparing
+        )
+    with np.errstate(invalid="ignore"):
+        return {"surface_w": w / gamma, "surface_b": b / gamma, "surface_log_likelihood": total}

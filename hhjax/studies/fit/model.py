@@ -32,6 +32,15 @@ def fitted_model(
         raise SettingError("model.from", "has fits at several ranges. Fit again with one `L`.")
     dataset = dataset.isel(L=0, missing_dims="ignore")
     fit = _chosen(dataset, group)
+    # Its rates are of a person whose covariates are 0, under the force before the season's factor.
+    names = [str(name) for name in fit["parameter"].values]
+    beyond = [n for n in names if ":" in n or n in ("spread", "season_amplitude")]
+    if beyond := [n for n in beyond if fit["estimate"].sel(parameter=n) != float(":" in n)]:
+        problem = (
+            f"the fit has {', '.join(beyond[:5])}, which a simulation cannot take from it. Its "
+            "rates alone would give another epidemic. Fit again without, or write out the rates."
+        )
+        raise SettingError("model.from", printable(problem))
     model = {} if {"n", "sizes", "members"} & set(given) else _households(fit, dataset)
     for name in ("w", "b", "gamma", "exponent"):
         if name in given or name not in fit["parameter"].values:
@@ -40,6 +49,9 @@ def fitted_model(
         if reason := _WITHHELD.get(one["status"].item()):
             if name == "exponent" and model.get("w") == 0:
                 continue  # it has no effect
+            if name == "w" and model.get("n") == 1:
+                model[name] = 0.0  # nor has this
+                continue
             raise SettingError(
                 "model.from",
                 f"the fit has no estimate of {name}, as {reason}. Give `{name}` beside `from`, "

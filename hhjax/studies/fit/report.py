@@ -5,20 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import xarray as xr
 
+from hhjax.likelihood.parameters import ACCURACY, parameter
 from hhjax.text import printable
 
-_MEANINGS = {
-    "w": "rate of infecting each housemate",
-    "b": "rate of contacts outside the household",
-    "gamma": "rate of recovery",
-    "exponent": "the rate per pair is w / (n - 1)^exponent",
-    "f0": "share infected at the first time",
-    "f": "share infected in the steady state",
-    "R_star": "household outbreaks that one starts",
-    "share_home": "share of infections caught at home",
-    "duration": "mean time infected, 1 / gamma",
-    "outside_force": "rate of being infected from outside, b f",
-}
 DOUBTS = {
     "no_infection": "The data do not show that anyone is infected: there are no positives, or no "
     "more than false ones would explain. So no rate is estimated.",
@@ -32,11 +21,14 @@ DOUBTS = {
     "has no upper end in reach. So the rates are withheld. Hold w with `fixed`, or fit without L.",
 }
 _STATUSES = {
-    "unidentified": "The data do not determine {}: every value is within the interval.",
+    "unidentified": "The data do not determine {}: many values fit them equally well.",
     "unbounded": "There is no estimate of {}: the likelihood rises to the edge of the range that "
     "was searched. Only one end of the interval is known.",
 }
+_FLAGS = {"exponent": "--free exponent", "spread": "--free spread", "season": "--season 365.25"}
+_WIDE_SPREAD = 1.5
 _POOR_FIT = 0.01
+_ASKED = 0.05  # the p-value of a score test below which the data ask for more
 _MOST_ROWS = 15
 
 
@@ -48,6 +40,11 @@ def groups(dataset: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
     for index, name in enumerate(dataset["group"].values):
         one = dataset.isel(group=index)
         yield str(name), one.isel(cell=one["observed"].notnull().values)
+
+
+def counts_visits(fit: xr.Dataset) -> bool:
+    """Whether `observed` counts repeat visits. In an archive with no `aic` it does not."""
+    return "pairs_observed" in fit and "aic" in fit
 
 
 def warnings(dataset: xr.Dataset) -> list[str]:
@@ -83,11 +80,56 @@ def _warnings(fit: xr.Dataset) -> Iterator[str]:
         yield DOUBTS[fit["doubt"].item()]
     else:
         yield from (text.format(having(key)) for key, text in _STATUSES.items() if having(key))
+        if untold := set(ACCURACY) & set(
+            f"{having('unidentified')}, {having('unbounded')}".split(", ")
+        ):
+            yield (
+                f"To estimate {' and '.join(sorted(untold))} takes people who are tested again "
+                "within the time that an infection lasts, so that a wrong result stands out from a "
+                "change of state. Give a known value instead, as the rates depend on it."
+            )
+    if "pairs_observed" in fit and fit["estimate"].to_series().get("spread", 0) > _WIDE_SPREAD:
+        yield (
+            f"With repeat visits and a spread above {_WIDE_SPREAD}, the average over exposures is "
+            "coarse, and the intervals leave out its error. An effect on exposure may explain some."
+        )
     if fit["deviance_p_value"] < _POOR_FIT:
         yield (
             f"The model fits these data poorly (p = {float(fit['deviance_p_value']):.2g}), "
-            "so the intervals are likely too narrow. Compare the observed and expected counts."
+            f"so the intervals are likely too narrow. {_worst_cell(fit)} {_advice(fit)}".rstrip()
         )
+
+
+def _worst_cell(fit: xr.Dataset) -> str:
+    observed, expected = fit["observed"].values, fit["expected"].values
+    # Freeman and Tukey's residual, which a small expectation does not inflate.
+    misfit = np.sqrt(observed) + np.sqrt(observed + 1) - np.sqrt(4 * expected + 1)
+    cell = fit.isel(cell=int(np.abs(misfit).argmax()))
+    if "cell_time" in fit:
+        name = f"the positives at time {float(cell['cell_time']):g}"
+    else:
+        size, tested, positive = (int(cell[f"cell_{x}"]) for x in ("size", "tested", "positive"))
+        name = f"households of {size} with {positive} positive of {tested} tested"
+    counts = f"{float(cell['observed']):.0f} observed, {float(cell['expected']):.3g} expected"
+    return f"The worst cell is {name}: {counts}."
+
+
+def _score_tests(fit: xr.Dataset) -> dict[str, float]:
+    """Those that were made, the strongest first."""
+    return (
+        fit["score_p_value"].to_series().dropna().sort_values().to_dict()
+        if "score_p_value" in fit
+        else {}
+    )
+
+
+def _advice(fit: xr.Dataset) -> str:
+    tests = _score_tests(fit)
+    asked = [f"{name} (`{_FLAGS[name]}`, p = {p:.2g})" for name, p in tests.items() if p < _ASKED]
+    if asked:
+        return f"The data ask for {', and for '.join(asked)}."
+    effects = "If people differ, as by age, try `--effect susceptibility=HEADER`."
+    return f"The data do not ask for {' or '.join(tests)}. {effects}" if tests else ""
 
 
 def report(dataset: xr.Dataset) -> str:
@@ -139,13 +181,17 @@ def _estimates(fit: xr.Dataset) -> list[str]:
             interval = status
         elif status != "estimated" and lower < upper:
             interval += " (one-sided)"
-        meaning = _MEANINGS[name] + " (shared)" * (name in fit.attrs.get("shared", "").split(", "))
+        meaning = parameter(name).meaning + " (shared)" * (
+            name in fit.attrs.get("shared", "").split(", ")
+        )
         rows.append((name, "-" if np.isnan(value) else f"{value:.5g}", interval, meaning))
     return aligned(rows)
 
 
 def _tests(fit: xr.Dataset) -> list[str]:
-    lines = [f"Log-likelihood: {float(fit['log_likelihood']):.4f}", *_method(fit)]
+    lines = [f"Log-likelihood: {float(fit['log_likelihood']):.4f}"]
+    lines += [f"AIC: {float(fit['aic']):.2f}"] if "aic" in fit else []
+    lines += _method(fit)
     if fit["w0_p_value"].notnull():
         statistic, p = float(fit["w0_statistic"]), float(fit["w0_p_value"])
         lines.append(f"Test of w = 0: likelihood ratio statistic {statistic:.4g}, p = {p:.2g}")
@@ -154,6 +200,14 @@ def _tests(fit: xr.Dataset) -> list[str]:
         lines.append(f"Goodness of fit: deviance {deviance:.4g}, p = {p:.2g}")
     elif fit["converged"]:
         lines.append("Goodness of fit: no test, as the model can match any such table")
+    if fit["deviance_p_value"] < _ASKED and "aic" in fit:  # an older archive keeps its report
+        lines.append(_worst_cell(fit))
+    if tests := _score_tests(fit):
+        lines.append(
+            "Score tests: " + "; ".join(f"{name} p = {p:.2g}" for name, p in tests.items())
+        )
+        if fit["deviance_p_value"] < _ASKED or min(tests.values()) < _POOR_FIT:
+            lines.append(_advice(fit))
     return lines + ["The fit did not converge."] * (not fit["converged"])
 
 
@@ -166,7 +220,7 @@ def _counts(fit: xr.Dataset) -> list[str]:
         labels = [f"{b[0]:g}" if len(b) == 1 else f"{b[0]:g} to {b[-1]:g}" for b in blocks]
         totals = table.groupby(np.arange(len(times)) // span).sum(min_count=1)
     else:
-        title = "households with positives"
+        title = "visits with positives" if counts_visits(fit) else "households with positives"
         totals = table.groupby(fit["cell_positive"].values).sum(min_count=1)
         labels = [f"{count:g}" for count in totals.index]
     return _comparison(title, labels, totals["observed"], totals["expected"])

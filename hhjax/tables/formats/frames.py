@@ -31,6 +31,10 @@ class FrameSource(Source):
             cells = self._frame.iloc[row]
             yield label, [text_of(cell) for cell in cells.astype(object).where(cells.notna(), None)]
 
+    def categories(self, position: int) -> list[str]:
+        declared = getattr(self._frame.dtypes.iloc[position], "categories", ())
+        return [trim(text_of(value)) for value in declared]
+
     def body(self, header: int, width: int, positions: list[int]) -> Body:
         frame = self._frame.iloc[header:]
         labels = self._labels[header:]

@@ -50,6 +50,10 @@ class Source:
         """Each row from the top, with the user's name for it."""
         raise NotImplementedError
 
+    def categories(self, position: int) -> list[str]:
+        """The classes of this column in their order, if the source declares them."""
+        return []
+
     def rows_under(self, header: int) -> Iterator[Row]:
         """Those below the row at this position, but for comments."""
         rows = islice(self.rows(), header + 1, None)

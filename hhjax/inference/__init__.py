@@ -1,0 +1,1 @@
+"""Maxima, profile intervals and tests, for any log-likelihood with a gradient."""
