@@ -69,6 +69,7 @@ def simulate(
     replicas: int | None = None,
     method: str | None = None,
     tau: float | Sequence[float] | None = None,
+    order: int | None = None,
     initial: Mapping[str, float] | None = None,
     interventions: Sequence[Mapping[str, Any]] | None = None,
     sample_every: float | None = None,
@@ -90,6 +91,7 @@ def simulate(
     simulation = {
         "method": method,
         "tau": tau,
+        "order": order,
         "replicas": replicas,
         "t_max": t_max,
         "sample_every": sample_every,

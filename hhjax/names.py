@@ -17,7 +17,11 @@ LAYOUTS = {"ring": "Ring", "torus": "Torus", "network": "Network"}
 # Each method's engines, as module and class in `engines`. The first that takes a point runs it.
 METHODS = {
     "exact": ("exact.ExactCumulativeCounts", "exact.ExactCaseList", "uneven.ExactTokens"),
-    "tau_leap": ("leap_ring.LeapRing", "leap_torus.LeapTorus", "leap_mixing.LeapMixing"),
+    "tau_leap": (
+        "leap_placed.PlacedLeap",
+        "leap_mixing.LikePeopleMixingLeap",
+        "leap_members.MembersMixingLeap",
+    ),
     "sequential": ("sequential.Sequential",),
 }
 

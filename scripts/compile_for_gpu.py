@@ -12,6 +12,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -19,18 +20,22 @@ from jax.experimental import topologies
 
 from hhjax.devices import own_settings
 from hhjax.engines import engine_for
-from hhjax.ensemble import batch, guard, programs
+from hhjax.ensemble import guard, programs
 from hhjax.ensemble.lanes import Shape
 from hhjax.ensemble.task import Protocol, Recording
-from hhjax.kernels import warp
+from hhjax.kernels import warp, warp_cache
+from hhjax.model import Ring
 from hhjax.model.households import Households
+from hhjax.model.layouts.network import NetworkLayout
 from hhjax.model.layouts.torus import TorusLayout
 from hhjax.model.point import Point
 from hhjax.model.programme import programme
 
 LANES = 1024
 LARGE = 32 * LANES  # items: more than the single numbers of all lanes
-MOST_FOR_A_LEAP, MOST_FOR_1000_ATTEMPTS = 30, 5
+MOST_FOR_A_SWEEP = 30  # launches, in JAX
+MOST_FOR_1000_ATTEMPTS = 5
+MOST_FOR_100_STEPS = 5
 A100 = """
 gpu_device_info {
   threads_per_block_limit: 1024  threads_per_warp: 32  threads_per_core_limit: 2048
@@ -69,14 +74,26 @@ class Compiled(NamedTuple):
         shapes = re.findall(r"= \w+\[([\d,]+)\]\S* copy\(", self.module)
         return [shape for shape in shapes if math.prod(map(int, shape.split(","))) > LARGE]
 
+    @property
+    def warp_operands(self) -> list[str]:
+        """The shapes of the operands and results of every call to Warp."""
+        calls = [line for line in self.module.splitlines() if "launch_id" in line]
+        return [shape for line in calls for shape in re.findall(r"\b[usf]\d+\[([\d,]*)\]", line)]
 
-def compiled(point: Point, kernel: str, **keys: Any) -> Compiled:
+    @property
+    def has_sound_operands(self) -> bool:
+        """XLA gives an empty buffer a null pointer, on which Warp's callback raises."""
+        shapes = self.warp_operands
+        return bool(shapes) and not any("0" in shape.split(",") for shape in shapes)
+
+
+def compiled(point: Point, kernel: str, lanes: int = LANES, **keys: Any) -> Compiled:
     """The whole of one call, with a sample each unit of time."""
     protocol = Protocol(1, np.arange(301.0), 300.0, 150.0, **keys)
     shape = Shape.of(engine_for(point), protocol, kernel)
     card = topologies.get_topology_desc("a100", "cuda", target_config=A100, topology="1x1x1")
     there = jax.NamedSharding(jax.sharding.Mesh(card.devices[:1], "gpu"), jax.P())
-    given = guard.arguments(shape, [point] * LANES, protocol, 1)
+    given = guard.arguments(shape, [point] * lanes, protocol, 1)
     types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), given)
     with tempfile.TemporaryDirectory() as folder:
         options = {"xla_dump_to": folder, "xla_gpu_enable_command_buffer": ""}
@@ -85,51 +102,102 @@ def compiled(point: Point, kernel: str, **keys: Any) -> Compiled:
     return Compiled(thunks, module)
 
 
-def exact_cases() -> Iterator[tuple[str, Point, dict[str, Any]]]:
+def populations() -> Iterator[tuple[str, Point, dict[str, Any]]]:
+    """Each kind of population and of record, with its protocol's keys."""
     ring = Point.plain(3, 501, 150, 0.2, 1.0, 1.0)
     plan = programme([{"at": 3, "every": 3, "treat": 0.1}], 300)
+    homes = np.arange(501, dtype=np.int32)
+    even, weighted = (
+        NetworkLayout.of(501, homes, (homes + 7) % 501, 1.0 + homes % k) for k in (1, 5)
+    )
+    uneven = Households((2, 100), (483, 1))
+    members = Households((3,), (501,), (2, 1))
+    typed = {"w": ((0.2, 0.4), (0.3, 0.1)), "b": ((0.5, 0.2), (0.6, 0.9)), "gamma": (1.1, 0.7)}
     yield "ring", ring, {}
     yield "random mixing", Point.plain(3, 501, "all", 0.2, 1.0, 1.0), {}
     yield "ring, quasi-stationary", ring, {"quasi_stationary": True}
-    yield "ring, with covariance", ring, {"recording": Recording(covariance=True)}
+    yield "ring, with covariance", ring, {"recording": Recording(False, covariance=True)}
+    yield "ring, with households", ring, {"recording": Recording(households=True)}
     yield "ring, with treatments", ring._replace(programme=plan), {}
-    uneven = Households((2, 100), (483, 1))
     yield "uneven torus", Point(uneven, TorusLayout(484, 2), 0.2, 1.0, 1.0), {}
+    yield "even network", ring._replace(layout=even), {}
+    yield "member types on a network", Point(members, weighted, **typed), {}
+    yield "member types, random mixing", Point(members, Ring.layout(501, "all"), **typed), {}
 
 
-def leap_cases() -> Iterator[tuple[str, Point]]:
-    ring = Point.plain(3, 501, 150, 0.2, 1.0, 1.0, "tau_leap", 0.25)
-    torus = ring._replace(households=Households((3,), (2500,)), layout=TorusLayout(2500, 3))
-    yield "tau_leap, ring", ring
-    yield "tau_leap, torus", torus
-    yield "tau_leap, random mixing", Point.plain(3, 501, "all", 0.2, 1.0, 1.0, "tau_leap", 0.25)
+def by_leaps(point: Point, order: int = 2) -> Point:
+    return point._replace(method="tau_leap", tau=0.25, order=order)
+
+
+def on_warp(name: str, point: Point, keys: dict[str, Any]) -> tuple[str, bool]:
+    found, engine = compiled(point, "warp", **keys), engine_for(point)
+    if point.tau:
+        # Samples count against a call's attempts: at most as much as a step each.
+        steps = engine.fewest_gpu_attempts // engine.block_length / (1 + point.tau)
+        share, most, unit = 100 * found.in_a_call / steps, MOST_FOR_100_STEPS, "100 steps"
+    else:
+        share = 1000 * found.in_a_call / engine.fewest_gpu_attempts
+        most, unit = MOST_FOR_1000_ATTEMPTS, "1,000 attempts"
+    text = f"warp, {point.method}, {name}: {found.in_a_call} launches a call"
+    if "covariance" not in name or not point.tau:  # whose transforms come every 16 samples
+        text += f", {share:.1f} for {unit}"
+    is_sound = share <= most and not found.large_copies and found.has_sound_operands
+    return f"{text}; large copies {found.large_copies}", is_sound
+
+
+def warp_checks() -> Iterator[tuple[str, bool]]:
+    for name, exact, keys in populations():
+        for point in exact, by_leaps(exact):
+            if engine_for(point).form is not None:
+                yield on_warp(name, point, keys)
+    spread = compiled(by_leaps(Point.plain(3, 1_000_001, 150, 0.2, 1.0, 1.0)), "warp", lanes=8)
+    text = f"warp, tau_leap, a million households: {spread.in_a_turn} launches a step"
+    yield (
+        f"{text}; large copies {spread.large_copies}",
+        spread.has_sound_operands and not spread.large_copies,
+    )
+
+
+def jax_checks() -> Iterator[tuple[str, bool]]:
+    ring = Point.plain(3, 501, 150, 0.2, 1.0, 1.0)
+    torus = Point(Households((3,), (2500,)), TorusLayout(2500, 3), 0.2, 1.0, 1.0)
+    mixing = Point.plain(3, 501, "all", 0.2, 1.0, 1.0)
+    counted = {"ring": (ring, 1), "torus": (torus, 1), "random mixing": (mixing, 2)}
+    for name, (point, order) in counted.items():
+        found = compiled(by_leaps(point, order), "jax")
+        text = f"jax, tau_leap of order {order}, {name}: {found.in_a_turn} launches a step"
+        is_sound = found.in_a_turn <= MOST_FOR_A_SWEEP * order and not found.large_copies
+        yield f"{text}; large copies {found.large_copies}", is_sound
+    plain = {name: point for name, point, keys in populations() if not keys}
+    others = [(name, plain[name]) for name in plain if "member" not in name]
+    others += [(name, by_leaps(plain[name])) for name in plain if "member" in name]
+    others.append(("ring", ring._replace(method="sequential", tau=0.25)))
+    for name, point in others:
+        yield f"jax, {point.method}, {name}: compiles", bool(compiled(point, "jax").thunks)
+
+
+def compiles_for_cards(code: warp.Code) -> tuple[str, bool]:
+    with tempfile.TemporaryDirectory() as folder:
+        module = warp.warp_kernel(code).module
+        warp.started_warp().compile_aot_module(
+            module, arch=[80, 90], module_dir=folder, use_ptx=False
+        )
+        built = len(list(Path(folder).glob("*.cubin")))
+    return f"{code.statement} compiles for 8.0 and 9.0", built == 2
 
 
 def checks() -> Iterator[tuple[str, bool]]:
-    for name, point, keys in exact_cases():
-        found = compiled(point, "warp", **keys)
-        launches = 1000 * found.in_a_call / batch.FEWEST_GPU_ATTEMPTS
-        text = f"warp, {name}: {found.in_a_call} launches a call, {launches:.1f} for 1,000 attempts"
-        is_sound = launches <= MOST_FOR_1000_ATTEMPTS and not found.large_copies
-        yield f"{text}; large copies {found.large_copies}", is_sound
-    for name, point in leap_cases():
-        found = compiled(point, "jax")
-        text = f"{name}: {found.in_a_turn} launches a step; large copies {found.large_copies}"
-        yield text, found.in_a_turn <= MOST_FOR_A_LEAP and not found.large_copies
-    fallbacks = {name: point for name, point, keys in exact_cases() if not keys}
-    fallbacks["sequential"] = Point.plain(3, 501, 150, 0.2, 1.0, 1.0, "sequential", 0.25)
-    for name, point in fallbacks.items():
-        yield f"jax, {name}: compiles", bool(compiled(point, "jax").thunks)
-    for types, population in warp.POPULATIONS.items():
-        with tempfile.TemporaryDirectory() as folder:
-            module = warp.warp_kernel(*types).module
-            warp.started_warp().compile_aot_module(
-                module, arch=[80, 90], module_dir=folder, use_ptx=False
-            )
-            yield (
-                f"{population}: compiles for 8.0 and 9.0",
-                len(list(Path(folder).glob("*.cubin"))) == 2,
-            )
+    warp.started_warp().config.enable_cpu_blocks = True  # so that launches have a card's sizes
+    with (
+        mock.patch.object(warp_cache, "load_module"),  # nothing runs here
+        mock.patch.object(warp, "launch", wraps=warp.launch) as launch,
+    ):
+        yield from warp_checks()
+        for n, m in (3, 70_001), (300, 5):  # whose lists have wider items
+            yield on_warp(f"n = {n}, m = {m:,}", Point.plain(n, m, 2, 0.2, 1.0, 1.0), {})
+    codes = {call.args[0].statement: call.args[0] for call in launch.call_args_list}
+    yield from map(compiles_for_cards, codes.values())
+    yield from jax_checks()
 
 
 if __name__ == "__main__":

@@ -46,3 +46,4 @@ def _check_bounds():
 
     config = started_warp().config
     config.mode, config.optimization_level = "debug", 2
+    config.enable_cpu_blocks = True  # so that leaps share a replica among threads, as on a GPU

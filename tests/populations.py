@@ -3,7 +3,12 @@
 import numpy as np
 from scipy.stats import chi2
 
+from hhjax.model import Ring
+from hhjax.model.households import Households
 from hhjax.model.layouts.network import NetworkLayout
+from hhjax.model.layouts.torus import TorusLayout
+from hhjax.model.point import Point
+from hhjax.model.programme import programme
 
 # w, b and gamma for two adults and a child.
 MEMBERS = ((0.2, 0.4), (0.3, 0.1)), ((0.5, 0.2), (0.6, 0.9)), (1.1, 0.7)
@@ -41,3 +46,18 @@ def fits(values, chances):
     # With a floor, so that one stray in a pooled cell that expects next to none is no alarm.
     statistic = ((counts - expected) ** 2 / np.maximum(expected, 10)).sum()
     return chi2.sf(statistic, len(counts) - 1) > 1e-6
+
+
+def point_of(name, row):
+    rates = [row[key] for key in ("w", "b", "gamma")]
+    if "members" in row:
+        households = Households((sum(row["members"]),), (row["m"],), tuple(row["members"]))
+        rates = [tuple(map(tuple, rates[0])), tuple(map(tuple, rates[1])), tuple(rates[2])]
+    else:
+        households = Households.counted(np.array(row.get("sizes") or [row["n"]] * row["m"]))
+    if "edges" in row:
+        layout = network(households.m, row["edges"], row["sizes"])
+    else:
+        layout = (TorusLayout if "torus" in name else Ring.layout)(households.m, row["L"])
+    plan = programme(row.get("interventions", []), row["t"])
+    return Point(households, layout, *rates, row.get("importation", 0.0), row.get("exponent"), plan)

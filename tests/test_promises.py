@@ -21,8 +21,8 @@ SIGNATURES = {
     "Ring": "m L *",
     "Torus": "m L *",
     "Network": "edges households * columns repeats",
-    "simulate": "model ring * seed t_max replicas method tau initial sample_every times burn_in "
-    "quasi_stationary record workers interventions",
+    "simulate": "model ring * seed t_max replicas method tau order initial sample_every times "
+    "burn_in quasi_stationary record workers interventions",
     "run": "config * output workers force",
     "fit": "data *",
     "log_likelihood": "data *",
@@ -61,7 +61,7 @@ KEYS = {
     "torus": "m L",
     "network": "edges households columns repeats",
     "initial": "fraction count steady",
-    "simulation": "method tau replicas t_max sample_every times burn_in seed "
+    "simulation": "method tau order replicas t_max sample_every times burn_in seed "
     "quasi_stationary record",
     "critical": "precision exponents",
     "lifetime": "precision",

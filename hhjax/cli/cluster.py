@@ -161,7 +161,7 @@ def status(archive: Archive) -> None:
     from hhjax.devices import keep_off_gpus
     from hhjax.jobs.identity import Identity
     from hhjax.jobs.local import stored_study
-    from hhjax.jobs.parts import Parts, read_manifest
+    from hhjax.jobs.parts import Parts, fallback_warning, read_manifest
     from hhjax.jobs.slurm import queue
 
     # The queue is read first, so that a job that ends meanwhile is not called failed.
@@ -183,6 +183,8 @@ def status(archive: Archive) -> None:
         say(f"{'job' if job.units else 'merge'} {job.id}: {state}{log}")
         if state == "failed" and (error := queue.last_error(job)):
             say(f"  {error}")
+    if fallback := fallback_warning(parts):
+        tell(f"warning: {fallback}")
     again = " --force" if archive.exists() else ""  # as the run was to replace it
     if states is None:
         tell("squeue does not answer, so the jobs may still be queued. Ask again later.")

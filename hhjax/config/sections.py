@@ -48,6 +48,7 @@ _HOUSEHOLDS = Number(2, limits.HOUSEHOLDS, whole=True)
 _REACH = Number(1, limits.HOUSEHOLDS, whole=True)
 _TIME = Number(0, limits.TIME)
 _STEP = Number(0, limits.TIME, above=True)
+_ORDER = Number(1, 2, whole=True)
 _RECORDS = ("infected", "households")
 _NETWORK_ROLES = ("source", "target", "weight", "household", "size")
 _NETWORK_COLUMNS_SCHEMA = mapping_schema({"type": ["string", "integer"]})
@@ -196,6 +197,7 @@ class InitialSection(Section):
 class SimulationSection(Section):
     method: Annotated[Any, one_of(*METHODS)] = _key("How replicas are advanced.", "exact")
     tau: Annotated[Any, Reader(Sweep(_STEP))] = _key("Step of tau_leap or sequential.")
+    order: Annotated[Any, Reader(_ORDER)] = _key("Power of tau in tau_leap's bias; 2 by default.")
     replicas: Annotated[Any, Reader(Number(1, limits.REPLICAS, whole=True))] = _key(
         "Independent runs.", 1024
     )
@@ -234,6 +236,7 @@ class Case(Section):
     m: Annotated[Any, Reader(_HOUSEHOLDS)] = None
     L: Annotated[Any, _or_all(_REACH, _REACH.schema)] = None
     tau: Annotated[Any, Reader(_STEP)] = None
+    order: Annotated[Any, Reader(_ORDER)] = None
     interventions: Interventions | None = None
 
 
@@ -324,13 +327,18 @@ class Config(_Population):
             if is_sweep(getattr(entry, name))
         }
 
+    def _outside_cases(self, name: str) -> str:
+        if name == "order":
+            return "simulation.order"
+        return self.key_of(name) if name in PARAMETERS else name
+
     def written_keys(self) -> dict[str, str]:
         """Each dotted key as written, and the key outside the cases that it stands for."""
         keys: dict[str, str] = {}
         for section, given in self.given().items():
             if section == "cases":
                 keys |= {
-                    f"cases.{case}.{name}": self.key_of(name) if name in PARAMETERS else name
+                    f"cases.{case}.{name}": self._outside_cases(name)
                     for case, values in given.items()
                     for name in values
                 } or dict.fromkeys(["cases"] * bool(given), "model")

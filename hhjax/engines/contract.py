@@ -110,6 +110,11 @@ class Engine(Structure, ABC):
         return buffers.fixed_plan(self, self.form)
 
     @property
+    def variant(self) -> tuple[Any, ...]:
+        """What else chooses among a compiled kernel's code, for the guard."""
+        return ()
+
+    @property
     def storage(self) -> dict[str, tuple[int, type]]:
         """The length and type of a replica's `list`, `held` and `scratch` in a compiled kernel."""
         return dict.fromkeys(("list", "held", "scratch"), (0, np.int32))
@@ -118,6 +123,11 @@ class Engine(Structure, ABC):
     def block_length(self) -> int:
         """The attempts for which one `advance` stands in a compiled kernel."""
         return steps.block_length(self)
+
+    @property
+    def fewest_gpu_attempts(self) -> int:
+        """For each lane in a call, over which the call's other launches are spread."""
+        return 2**14
 
     @property
     def cpu_lanes(self) -> int:

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,9 @@ from hhjax.model.programme import Factors
 
 _SLOWEST = 1e-30  # of the pace: an epoch with no rates still has attempts, which all fail
 _FEWEST_OFFSETS = 256  # so that most stencils share a compiled program
-_MILD = 3  # the largest household over the mean one, up to which thinning is faster than tokens
+# The largest household over the mean one, times the most links over their mean. Up to this,
+# thinning is faster than tokens.
+_MILD = 3
 
 
 def reach(links: Links) -> Rates:
@@ -32,7 +35,25 @@ def reach(links: Links) -> Rates:
         behind, neighbours = links.behind, links.behind + links.ahead
     elif isinstance(links, Stencil):
         neighbours = len(links.rows)
+    else:
+        neighbours = links.most_links
     return {"neighbours": np.int32(neighbours), "behind": np.int32(behind)}
+
+
+def _widest_over_mean(links: Links) -> float:
+    """The most links of a household, over their mean number."""
+    if not isinstance(links, Graph):
+        return 1.0
+    return links.most_links * (len(links.starts) - 1) / len(links.targets)
+
+
+def _padded_targets(graph: Graph) -> np.ndarray:
+    """For each household: itself, its neighbours, and then -1 up to the most that any has."""
+    m, homes = len(graph.starts) - 1, graph.homes
+    rows = np.full((m, graph.most_links + 1), -1, np.int32)
+    rows[:, 0] = np.arange(m)
+    rows[homes, 1 + np.arange(len(homes)) - graph.starts[homes]] = graph.targets
+    return rows.ravel()
 
 
 class ExactEngine(Engine):
@@ -98,10 +119,11 @@ class ExactEngine(Engine):
 
 
 class _Thinning(ExactEngine):
-    """Every case acts at the rate of one in the largest household, among the largest."""
+    """Every case acts as if it had the largest household, and the most and largest neighbours."""
 
     def _processes(self, point: Point) -> tuple[float, float, float]:
-        return point.gamma, (self.n - 1) * point.w, point.b * (self.places / self.people)
+        contacts = point.b * (self.places / self.people) * _widest_over_mean(point.layout.links)
+        return point.gamma, (self.n - 1) * point.w, contacts
 
     def pace(self, point: Point) -> float:
         return max(sum(self._processes(point)), point.importation)
@@ -169,8 +191,20 @@ class ExactCaseList(_Thinning):
     def takes(cls, point: Point) -> bool:
         households, layout = point.households, point.layout
         is_even = not (households.members or point.exponent) and layout.sizes is None
-        is_mild = households.largest <= _MILD * households.mean_size
-        return is_even and is_mild and not isinstance(layout.links, Graph)
+        if isinstance(links := layout.links, Graph):
+            is_even &= links.is_even and layout.m * (links.most_links + 1) < 2**31
+        return (
+            is_even
+            and households.largest * _widest_over_mean(links) <= _MILD * households.mean_size
+        )
+
+    def batch_key(self, point: Point) -> Hashable:
+        return self, point.layout if self.links is Graph else None
+
+    def table(self, point: Point) -> Table:
+        links = point.layout.links
+        shared = {"targets": _padded_targets(links)} if isinstance(links, Graph) else {}
+        return super().table(point) | shared
 
     def seconds(self, point: Point) -> float:
         return 4e-9 * (1 + math.log10(1 + self.people / 1e5)) * self.attempts(point)

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from hhjax.engines.contract import Engine
 from hhjax.engines.sampling import binomial_chances, count_below, multinomial
-from hhjax.engines.states import States
+from hhjax.engines.states import CensusStates
 from hhjax.kernels.state import Table
 from hhjax.kernels.streams import Stream, branch, uniform
 
@@ -129,33 +129,41 @@ def _placed_everyone(engine: Engine, table: Table, stream: Stream, one: Array) -
 
 
 def _mixed_words(engine: Engine) -> int:
-    return engine.n * len(engine.households.sizes)
+    states = CensusStates.of(engine.households)
+    return (len(states.outcomes) - 1) * len(states.firsts)
 
 
 def _mixed_steady(engine: Engine, table: Table, stream: Stream, chances: Array) -> Array:
-    """`chances` has one for each of the `States`."""
-    states, numbers = States.of(engine.households), np.array(engine.households.numbers, np.int32)
-    rank, shape = np.cumsum(states.counts == 0) - 1, (len(numbers), stream.position.size)
-    by_count = jnp.zeros((engine.n + 1, len(numbers))).at[states.counts, rank].set(chances)
+    """`chances` has one for each of the `CensusStates`."""
+    states = CensusStates.of(engine.households)
+    numbers = np.array(engine.households.numbers, np.int32)
+    outcomes = len(states.outcomes)
+    shape = len(numbers), stream.position.size
+    by_outcome = jnp.zeros((outcomes, len(numbers))).at[states.within, states.rank].set(chances)
     drawn = multinomial(
-        stream.grid(engine.n, len(numbers)),
+        stream.grid(outcomes - 1, len(numbers)),
         jnp.broadcast_to(numbers[:, None], shape),
-        jnp.broadcast_to(by_count[..., None], (engine.n + 1, *shape)),
+        jnp.broadcast_to(by_outcome[..., None], (outcomes, *shape)),
     )
-    return drawn[states.counts, rank]
+    return drawn[states.within, states.rank]
 
 
 def _mixed_fraction(engine: Engine, table: Table, stream: Stream, fraction: Array) -> Array:
-    sizes, counts, _ = States.of(engine.households)
-    chances = binomial_chances(jnp.asarray(counts, np.float64), 1.0 * sizes, fraction)
-    return _mixed_steady(engine, table, stream, chances)
+    states = CensusStates.of(engine.households)
+    by_type = binomial_chances(
+        jnp.asarray(states.counts, np.float64), 1.0 * states.people, fraction
+    )
+    return _mixed_steady(engine, table, stream, by_type.prod(1))
 
 
 def _mixed_count(engine: Engine, table: Table, stream: Stream, count: Array) -> Array:
     """Draw about `count`, then infect or cure random people. People are alike, so it is exact."""
-    states, seeds = States.of(engine.households), stream.words(_mixed_words(engine))
-    n, k = (values.astype(np.int64)[:, None] for values in (states.sizes, states.counts))
+    states = CensusStates.of(engine.households)
+    seeds = stream.words(_mixed_words(engine))
+    n, k = (values.astype(np.int64)[..., None] for values in (states.people, states.counts))
     state = jnp.arange(states.total)[:, None]
+    # How far one more case of each type moves a state.
+    strides = jnp.asarray(np.cumprod([1, *(states.people[-1, :0:-1] + 1)])[::-1])
 
     def shortfall(census: Array) -> Array:
         return jnp.sign(count - engine.totals(census)[0]).astype(np.int32)[None]
@@ -163,24 +171,26 @@ def _mixed_count(engine: Engine, table: Table, stream: Stream, count: Array) -> 
     def mend(carry: Any) -> Any:
         tries, census = carry
         change = shortfall(census)
-        eligible = (census * jnp.where(change > 0, n - k, k)).cumsum(0)
-        chosen = (eligible < (uniform(branch(seeds, tries)) * eligible[-1])[None]).sum(0)[None]
-        return tries + 1, census + (state == chosen + change) - (state == chosen)
+        people = census[:, None] * jnp.where(change[None] > 0, n - k, k)
+        eligible = people.reshape(-1, seeds.size).cumsum(0)
+        picked = (eligible < (uniform(branch(seeds, tries)) * eligible[-1])[None]).sum(0)[None]
+        chosen, member = jnp.divmod(picked, engine.types)
+        return tries + 1, census + (state == chosen + change * strides[member]) - (state == chosen)
 
     start = 0, _mixed_fraction(engine, table, stream, count / engine.people)
     return lax.while_loop(lambda carry: shortfall(carry[1]).any(), mend, start)[1]
 
 
-def _all_with(engine: Engine, counts: Any) -> np.ndarray:
-    """A census of one lane, in which the households of each size have this count."""
-    states = States.of(engine.households)
+def _all_alike(engine: Engine, is_infected: bool) -> np.ndarray:
+    """A census of one lane, in which everyone is infected or nobody is."""
+    states = CensusStates.of(engine.households)
     census = np.zeros((states.total, 1), np.int32)
-    census[states.firsts + counts, 0] = engine.households.numbers
+    census[(states.counts == states.people * is_infected).all(1), 0] = engine.households.numbers
     return census
 
 
 def _mixed_everyone(engine: Engine, table: Table, stream: Stream, one: Array) -> Array:
-    census = one.astype(np.int32) * _all_with(engine, np.array(engine.households.sizes))
+    census = one.astype(np.int32) * _all_alike(engine, is_infected=True)
     return jnp.broadcast_to(census, (len(census), stream.position.size))
 
 
@@ -208,5 +218,5 @@ def with_a_case(engine: Engine, census: Array) -> Array:
     if engine.has_positions:
         one = jnp.zeros_like(census[:, :1]).at[0].set(1)
     else:
-        one = jnp.asarray(_all_with(engine, 0)).at[0].add(-1).at[1].set(1)
+        one = jnp.asarray(_all_alike(engine, is_infected=False)).at[0].add(-1).at[1].set(1)
     return jnp.where(engine.totals(census)[0][None] > 0, census, one)

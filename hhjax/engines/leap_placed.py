@@ -1,97 +1,54 @@
-"""Tau-leap where households have places: for each, one random word and one table entry.
+"""Tau-leap where households have places, by `kernels.leap`: on a ring, a torus or a network."""
 
-The table has a row for each number of infected neighbours below 256, then 128 rows to an octave.
-A number between two rows takes one of them at random, in proportion. That is linear interpolation,
-whose relative error is below 1e-5 of the chance of a second infection from outside in the step.
-"""
-
-import functools
-from abc import abstractmethod
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hhjax.engines import epochs, leap_links, leap_tables
 from hhjax.engines.leap_steps import Step
-from hhjax.engines.leaps import LeapEngine, by_platform, lengthened, propagators
+from hhjax.engines.leaps import LeapEngine
+from hhjax.engines.surroundings import fixed_sizes
+from hhjax.kernels import leap
+from hhjax.kernels.buffers import Form
+from hhjax.kernels.compiled import is_large
+from hhjax.kernels.leap import Homes, TableShape
 from hhjax.kernels.state import Rates, State, Table
-from hhjax.kernels.streams import halves
-from hhjax.kernels.xla import gather, once, sums_before
+from hhjax.kernels.xla import by_platform, gather
 from hhjax.model import pair_rate
+from hhjax.model.links import Graph
 from hhjax.model.point import Point
 
-# The top 16 bits of a float32 count 128 to an octave. This shift makes 256 fall on row 256.
-_WHOLE_ROWS = 256
-_ROW_SHIFT = int(np.float32(_WHOLE_ROWS).view(np.int32) >> 16) - _WHOLE_ROWS
+_FEWEST_NODES = 2**13  # so that most small tables share a compiled program
+_FEWEST_CHORDS = 16
+_GPU_CALL_ATTEMPTS = 2**18  # about 2,000 steps of 500 households
 
 
-def _row_values(most: int) -> np.ndarray:
-    """The number of infected neighbours that each row stands for, up to one past `most`."""
-    rows = np.arange(_WHOLE_ROWS, _WHOLE_ROWS + 128 * 24, dtype=np.int32)
-    values = np.r_[np.arange(_WHOLE_ROWS), ((rows + _ROW_SHIFT) << 16).view(np.float32)]
-    return values[: np.searchsorted(values, most) + 2]
-
-
-def _row(neighbours: Array, dither: Array) -> Array:
-    bits = lax.bitcast_convert_type(neighbours.astype(np.float32), np.int32)
-    rounded = (bits + (dither >> np.uint32(16)).astype(np.int32)) >> 16
-    return jnp.where(neighbours < _WHOLE_ROWS, neighbours, rounded - _ROW_SHIFT)
-
-
-def _alias_table(chances: np.ndarray, bits: int) -> np.ndarray:
-    """Walker's tables, in whole 2^-32ths. An entry is a column's own share above its alias."""
-    columns, full = 1 << bits, 1 << (32 - bits)
-    rows = np.arange(len(chances))
-    left = np.zeros((len(chances), columns), np.int64)
-    left[:, : chances.shape[1]] = np.rint(chances * 2.0**32)
-    left[rows, left.argmax(1)] += 2**32 - left.sum(1)
-    table = np.empty(left.shape, np.uint32)
-    is_open = np.ones(left.shape, bool)
-    for _ in range(columns):
-        poor, rich = np.where(is_open, left, 2**33).argmin(1), left.argmax(1)
-        share = left[rows, poor]
-        table[rows, poor] = np.where(share == full, poor, (share << bits) | rich)
-        left[rows, rich] -= full - share
-        left[rows, poor], is_open[rows, poor] = 0, False
-    return table
-
-
-def _rows_of(point: Point) -> np.ndarray:
-    return _row_values(min(int(point.neighbours) * point.n, point.households.people))
-
-
-@functools.lru_cache(maxsize=1)  # for a sweep over `treat`, and for a point's other workers
-def _entries(point: Point, steps: tuple[Step, ...]) -> np.ndarray:
-    rows, n = _rows_of(point), point.n
-    chances = (propagators(point, step, rows).reshape(-1, n + 1) for step in steps)
-    return np.concatenate([_alias_table(each, n.bit_length()).ravel() for each in chances])
-
-
-def prefix_sums(fuses: bool, counts: Array) -> Array:
-    """The sum of the rows before each row, and perhaps some rows past the end."""
-    return jnp.cumsum(counts, 0, np.int32) - counts if fuses else sums_before(counts)
-
-
-class Homes(NamedTuple):
-    counts: Array  # (m, lanes)
-    firsts: Any  # with several sizes: for each household, the first of its size's `States`
-
-
+@dataclass(frozen=True)
 class PlacedLeap(LeapEngine):
+    table_shape: TableShape = field(kw_only=True)
+    link_count: int = field(kw_only=True)  # of a graph
+
     has_positions = True
+    form = Form.LEAP
 
-    @abstractmethod
-    def reach(self, point: Point) -> Table:
-        """What `infected_neighbours` needs of the layout."""
+    @classmethod
+    def takes(cls, point: Point) -> bool:
+        return not point.layout.is_mixing
 
-    @abstractmethod
-    def infected_neighbours(self, fuses: bool, state: State, table: Table) -> Array: ...
+    @classmethod
+    def of(cls, point: Point, **more: Any) -> Self:
+        links = point.layout.links
+        link_count = len(links.targets) if isinstance(links, Graph) else 0
+        return super().of(point, table_shape=leap_tables.table_shape(point), link_count=link_count)
 
-    @property
-    def _bits(self) -> int:
-        return self.n.bit_length()
+    def batch_key(self, point: Point) -> Hashable:
+        is_own = self.links is Graph or point.layout.sizes is not None
+        return self, point.layout if is_own else None
 
     @property
     def cpu_lanes(self) -> int:
@@ -99,37 +56,114 @@ class PlacedLeap(LeapEngine):
 
     @property
     def spare_bytes(self) -> int:
-        return self.m * (64 + 8 * self.n)
+        arrays = 16 + 2 * self.n + self.table_shape.draw_arrays + 4 * self.types
+        return 4 * arrays * self.m + 16 * self.link_count
+
+    @property
+    def storage(self) -> dict[str, tuple[int, type]]:
+        """The scratch is as `leap_room.h` lays it out."""
+        arrays = 2 * self.types + self.table_shape.sources + self.table_shape.draw_arrays + 5
+        items = 48 + arrays * 16 * (self.m // 16 + 2) + 16 * max(self.side, 1)
+        return super().storage | {"scratch": (items, np.int32)}
+
+    @property
+    def block_length(self) -> int:
+        """A step takes about as long as this many exact attempts."""
+        return self.m // 4 + 8
+
+    @property
+    def fewest_gpu_attempts(self) -> int:
+        return _GPU_CALL_ATTEMPTS
+
+    @property
+    def fixed_plan(self) -> dict[str, int]:
+        names = "order", "sources", "is_dithered", "states", "nodes"
+        own = {name: int(getattr(self.table_shape, name)) for name in names}
+        return super().fixed_plan | own | {"step_cost": self.block_length}
+
+    @property
+    def variant(self) -> tuple[Any, ...]:
+        shape = self.table_shape
+        has_one_node = self.types == 1 and shape.nodes == 1
+        return shape.order, shape.is_dithered, has_one_node, is_large(self.fixed_plan)
+
+    def _forces(self, point: Point) -> int:
+        return len(leap_tables.row_values(point, self.table_shape))
+
+    def rates(self, point: Point) -> Rates:
+        own: Rates = {"forces": np.int32(self._forces(point))}
+        if isinstance(links := point.layout.links, Graph):
+            own["link_scale"] = np.float64(leap_tables.link_scale(point))
+        else:
+            _, firsts, ends = leap_links.chords(links).T
+            own["neighbours"] = np.int32(len(firsts))
+            own["behind"] = -firsts.min()
+            own["ahead"] = ends.max() - np.int32(1)
+        return super().rates(point) | own
 
     def step_bytes(self, point: Point) -> int:
-        return (4 * len(_rows_of(point)) * self.states.total) << self._bits
+        shape = self.table_shape
+        nodes = shape.sources * self._forces(point) * shape.states * shape.nodes
+        return leap_tables.NODE_BYTES * nodes
 
-    def step_tables(self, point: Point, steps: tuple[Step, ...]) -> tuple[Table, Table]:
-        # One length for every L, so that a sweep compiles once.
-        length = (len(_row_values(self.people)) * self.states.total) << self._bits
-        first_rows = len(_rows_of(point)) * np.arange(len(steps), dtype=np.int32)
-        table = {"propagators": lengthened(_entries(point, steps), length)}
-        return {"first_row": first_rows}, table | self.reach(point)
+    def step_tables(self, point: Point, steps: tuple[Step, ...]) -> Table:
+        own = {"thresholds": epochs.padded(leap_tables.thresholds(point, steps), _FEWEST_NODES)}
+        if not isinstance(links := point.layout.links, Graph):
+            own["chords"] = epochs.padded(leap_links.chords(links), _FEWEST_CHORDS)
+        return own
+
+    def table_bytes(self, point: Point) -> int:
+        return max(super().table_bytes(point), leap_tables.NODE_BYTES * _FEWEST_NODES)
+
+    def table(self, point: Point) -> Table:
+        shared: Table = {"member_types": np.array(self.table_shape.member_types, np.int32)}
+        if isinstance(links := point.layout.links, Graph):
+            shared |= leap_links.graph_table(links)
+        if self.types > 1:
+            shared["sizes"] = np.tile(np.array(self.households.members, np.uint8), (1, self.m))
+        elif not self.is_uniform:
+            shared["first_states"] = np.zeros(self.kinds, np.int32)
+            shared["first_states"][list(self.households.sizes)] = self.states.firsts
+            if (sizes := fixed_sizes(self, point.layout)) is not None:
+                shared["sizes"] = sizes[None].astype(np.uint8)
+        return super().table(point) | shared
 
     def seconds(self, point: Point) -> float:
         assert point.tau is not None
-        return 2.5e-9 * point.m / point.tau
+        shape = self.table_shape
+        chords = 2 * (point.L or 0) * (self.side > 0)
+        each = self.m * (0.5 * self.types + 0.05 * chords) + 0.5 * self.link_count + 50
+        return 1e-9 * each * shape.order * shape.sources / point.tau
 
     def rarest_chance(self, point: Point) -> float:
         assert point.tau is not None
-        home = ((n - 1) * pair_rate(point.w, n, point.exponent) for n in self.households.sizes)
-        rates = point.gamma, *home, point.b / point.neighbours, point.importation
-        return point.tau * min(rate for rate in rates if rate > 0)
+        w = np.ravel(point.w)
+        home = [(n - 1) * pair_rate(w, n, point.exponent) for n in self.households.sizes]
+        away = np.ravel(point.b) / point.neighbours * self._typical_link(point)
+        rates = np.hstack([point.gamma, *home, away, point.importation])
+        return point.tau * rates[rates > 0].min() / 2  # it has 31 bits
+
+    @staticmethod
+    def _typical_link(point: Point) -> float:
+        links = point.layout.links
+        return point.neighbours * point.m / len(links.weights) if isinstance(links, Graph) else 1
 
     def enrol(self, census: Array, rates: Rates, table: Table) -> Homes:
-        if self.is_uniform:
+        if "first_states" not in table:
             return Homes(census, None)
-        firsts = np.zeros(self.kinds, np.min_scalar_type(self.states.total))
-        firsts[list(self.households.sizes)] = self.states.firsts
-        return Homes(census, gather(jnp.asarray(firsts), table["sizes"].T.astype(np.int32)))
+        found = gather(table["first_states"], table["sizes"].T.astype(np.int32))
+        kind = np.min_scalar_type(self.states.total)
+        return Homes(census, jnp.broadcast_to(found.astype(kind), census.shape))
 
     def take_census(self, population: Homes) -> Array:
         return population.counts
+
+    def totals(self, census: Array) -> tuple[Array, Array]:
+        together = census.reshape(self.m, self.types, -1).sum(1, dtype=census.dtype)
+        return super().totals(together)
+
+    def infected_by_type(self, population: Homes) -> Array:
+        return population.counts.reshape(self.m, self.types, -1).sum(0, dtype=np.int32)
 
     def infected_by_size(self, population: Homes) -> Array:
         def totals(fuses: bool, counts: Array, firsts: Array) -> Array:
@@ -141,21 +175,10 @@ class PlacedLeap(LeapEngine):
 
         return by_platform(totals, *population)
 
-    def _counts(self, fuses: bool, state: State, step: Rates, table: Table, due: Array) -> Array:
-        (counts, firsts), bits = state.population, self._bits
-        apart = (lambda value: value) if fuses else once
-        draw, dither = halves(apart(state.stream.grid(self.m)))
-        row = _row(self.infected_neighbours(fuses, state, table), dither)
-        if self.is_driven:
-            row += step["first_row"][None]
-        before = row * self.states.total + counts + (0 if firsts is None else firsts)
-        mask = np.uint32((1 << bits) - 1)
-        column = draw & mask
-        place = (before << bits) + column.astype(np.int32)
-        entry = apart(gather(table["propagators"], apart(place)))
-        moved = jnp.where((draw | mask) < (entry & ~mask), column, entry & mask)
-        return jnp.where(due[None], moved.astype(counts.dtype), counts)
-
-    def move(self, state: State, step: Rates, table: Table, due: Array) -> tuple[Homes, int]:
-        counts = by_platform(self._counts, state, step, table, due)
-        return state.population._replace(counts=counts), self.m
+    def move(
+        self, state: State, rates: Rates, table: Table, step: Array, due: Array
+    ) -> tuple[Homes, int]:
+        homes = state.population
+        moved = leap.leap(self, self.table_shape, homes, state.stream, rates, table, step)
+        counts = jnp.where(due[None], moved, homes.counts)
+        return homes._replace(counts=counts), leap.words_used(self.table_shape, self.m)

@@ -72,6 +72,7 @@ def step_ending(clock: Array, rates: Rates) -> Array:
 
 
 def round_step(tau: Any) -> Any:
-    """The largest of 1, 2 or 5 times a power of 10 up to `tau`. Round times split it few ways."""
-    steps = np.array([float(f"{digit}e{power}") for power in range(-60, 60) for digit in (1, 2, 5)])
-    return steps[np.searchsorted(steps, tau, "right") - 1]
+    """The largest of 1, 2, 2.5 or 5 times a power of 10 up to `tau`. Round times fit it."""
+    leads = 1, 2, 2.5, 5
+    steps = np.array([float(f"{lead}e{power}") for power in range(-60, 60) for lead in leads])
+    return steps[np.searchsorted(steps, tau * (1 + 1e-12), "right") - 1]

@@ -1,112 +1,87 @@
 """What the tau-leap engines share.
 
-A leap freezes the force from outside for a step, and moves each household by its exact propagator
-under that force. No count can leave `0..n`. The error is of first order in `tau`, and vanishes for
-the infinite population's level and threshold, where the force is constant anyway.
+A leap freezes the force from outside, and moves each household by its exact propagator under that
+force. No count can leave `0..n`. The error is of the point's `order` in `tau`. It vanishes for the
+infinite population's level and threshold, where the force is constant anyway.
 """
 
-import functools
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from hhjax import limits
 from hhjax.engines import epochs
 from hhjax.engines.contract import Engine
 from hhjax.engines.leap_steps import Step, cut, next_stop, round_step, step_ending
 from hhjax.engines.point_tables import as_one_point
-from hhjax.engines.states import States
+from hhjax.engines.states import CensusStates
 from hhjax.errors import SettingError
 from hhjax.kernels.state import Rates, State, Table
 from hhjax.kernels.streams import Stream
-from hhjax.kernels.xla import gather
-from hhjax.model import pair_rate
+from hhjax.kernels.xla import gather_of_point
 from hhjax.model.point import Point
 
 _RECOVERY = 2.0**40  # in a state's `events`
-_FEWEST_STEPS, _FEWEST_BYTES = 64, 2**22  # so that most programmes share a compiled program
+_FEWEST_STEPS = 64  # so that most programmes share a compiled program
 
 
-def _propagators(size: int, w: float, gamma: float, forces: np.ndarray) -> np.ndarray:
-    """For each force, the chance of going from count `k` (axis 1) to each count in unit time."""
-    from scipy.linalg import expm  # slow to import, and only leaps need it
-
-    k = np.arange(size + 1)
-    generators = np.zeros((len(forces), size + 1, size + 1))
-    generators[:, k[:-1], k[1:]] = ((size - k) * (k * w + forces[:, None]))[:, :-1]
-    generators[:, k[1:], k[:-1]] = k[1:] * gamma
-    generators[:, k, k] = -generators.sum(2)
-    chances = expm(generators).clip(0, None)
-    chances[forces == 0, 0] = k == 0  # exactly: rounding must not infect a healthy household
-    return chances / chances.sum(2, keepdims=True)
+def by_step(values: Any) -> np.ndarray:
+    """A table with a row for each step."""
+    return epochs.padded(values, _FEWEST_STEPS)
 
 
-def link_rate(point: Point) -> float:
-    """The rate at which a case infects each person in a linked household."""
-    return point.b / (point.neighbours * point.households.mean_size)
-
-
-def propagators(point: Point, step: Step, linked: np.ndarray) -> np.ndarray:
-    """Axes: each number of cases in linked households, the state before, the count after."""
-    assert point.tau is not None
-    states, time, factors = States.of(point.households), point.tau * step.ticks, step.factors
-    forces = factors.b * link_rate(point) * linked + factors.importation * point.importation
-    chances = np.zeros((len(linked), states.total, point.n + 1))
-    for size, span in states.spans:
-        w, gamma = factors.w * pair_rate(point.w, size, point.exponent), factors.gamma * point.gamma
-        chances[:, span, : size + 1] = _propagators(size, w * time, gamma * time, forces * time)
-    return chances
-
-
-def _recovery_weights(point: Point, steps: tuple[Step, ...]) -> Table:
-    """A step's recoveries for each case at its start, and for each at its end.
+def _recovery_weights(point: Point, steps: tuple[Step, ...]) -> np.ndarray:
+    """A step's recoveries for each case of each type at its start, and then for each at its end.
 
     The mean is exact if infections come at a constant rate through the step, however long it is.
+    The weights are whole numbers of 24 bits, so that every kernel gets the same products.
     """
     assert point.tau is not None
-    decay = np.array([point.tau * step.ticks * point.gamma * step.factors.gamma for step in steps])
+    lengths = np.array([point.tau * step.ticks * step.factors.gamma for step in steps])
+    decay = lengths[:, None] * np.atleast_1d(point.gamma)[None]
     after = np.divide(decay, -np.expm1(-decay), out=np.ones_like(decay), where=decay > 0) - 1
-    return {"before": _RECOVERY * (decay - after), "after": _RECOVERY * after}
+    weights = _RECOVERY * np.concatenate([decay - after, after], 1)
+    return np.rint(weights.astype(np.float32)).astype(np.float64)
 
 
-def lengthened(rows: np.ndarray, length: int) -> np.ndarray:
-    """Padded to `length` rows times a power of 2, so that similar tables have one shape."""
-    fewest = max(len(rows), _FEWEST_BYTES // rows[:1].nbytes)
-    length <<= ((fewest - 1) // length).bit_length()
-    return np.concatenate([rows, np.zeros((length - len(rows), *rows.shape[1:]), rows.dtype)])
-
-
-def by_platform(work: Callable[..., Any], *arrays: Any) -> Any:
-    """`work(fuses, *arrays)`. A GPU wants few launches, and a CPU small loops that vectorize."""
-    apart, fused = functools.partial(work, False), functools.partial(work, True)
-    return lax.platform_dependent(*arrays, cpu=apart, default=fused)
-
-
+@dataclass(frozen=True)
 class LeapEngine(Engine):
     """A tick is `tau`. A leap sees no single event, so `events` holds an estimate of recoveries."""
 
+    order: int
+
     moves_by_steps = True
-    scope = "households without member types, on a ring or a torus or under random mixing"
+    scope = "any population"
+
+    @classmethod
+    def of(cls, point: Point, **more: Any) -> Self:
+        return super().of(point, order=point.order, **more)
 
     @property
-    def states(self) -> States:
-        return States.of(self.households)
+    def states(self) -> CensusStates:
+        return CensusStates.of(self.households)
 
     @abstractmethod
     def step_bytes(self, point: Point) -> int:
         """The size of one step's table."""
 
     @abstractmethod
-    def step_tables(self, point: Point, steps: tuple[Step, ...]) -> tuple[Table, Table]:
-        """What `move` needs: arrays with a number for each step, and any others."""
+    def step_tables(self, point: Point, steps: tuple[Step, ...]) -> Table:
+        """What `move` needs of this point."""
 
     @abstractmethod
-    def move(self, state: State, step: Rates, table: Table, due: Array) -> tuple[Any, int]:
+    def move(
+        self, state: State, rates: Rates, table: Table, step: Array, due: Array
+    ) -> tuple[Any, int]:
         """The population in which the due lanes have moved, and the random words that it took."""
+
+    @abstractmethod
+    def infected_by_type(self, population: Any) -> Array:
+        """A row for each type."""
 
     @abstractmethod
     def infected_by_size(self, population: Any) -> Array:
@@ -117,11 +92,11 @@ class LeapEngine(Engine):
         assert point.tau is not None
         if point.n > limits.LEAP_HOUSEHOLD_SIZE:
             raise SettingError(
-                "model.n" if self.is_uniform else "model.sizes",
+                self._size_key,
                 f"tau_leap takes households of up to {limits.LEAP_HOUSEHOLD_SIZE}, as its tables "
                 "grow with n squared. Use `method: exact`.",
             )
-        steps = cut(point.programme, point.tau).steps
+        steps = cut(epochs.effective(point), point.tau).steps
         most = max(1, *(max(step.factors) for step in steps))
         if point.tau * (point.activity + point.importation) * most > limits.LEAP_ATTEMPTS:
             rates = "gamma + (n - 1) w + b" + " + importation" * self.is_open
@@ -133,13 +108,20 @@ class LeapEngine(Engine):
             )
         self._check_tables(point, len(steps))
 
+    @property
+    def _size_key(self) -> str:
+        if self.households.members:
+            return "model.members"
+        return "model.n" if self.is_uniform else "model.sizes"
+
     def _check_tables(self, point: Point, steps: int) -> None:
         fitting = min(limits.LEAP_TABLE_BYTES // self.step_bytes(point), limits.LEAP_STEPS)
         if not fitting:
+            cause = "types" if self.types > 1 else "large sizes"
             raise SettingError(
-                "model.sizes",
-                "so many large sizes would need a table of over "
-                f"{limits.LEAP_TABLE_BYTES / 1e6:.0f} MB. Merge some, or use `method: exact`.",
+                self._size_key,
+                f"so many {cause} would need a table of over "
+                f"{limits.LEAP_TABLE_BYTES / 1e6:,.0f} MB. Merge some, or use `method: exact`.",
             )
         if steps > fitting:
             raise SettingError(
@@ -154,16 +136,17 @@ class LeapEngine(Engine):
         assert point.tau is not None
         return {"pace": np.float64(1 / point.tau), "ends": np.float64(np.inf)}
 
-    def batch_key(self, point: Point) -> Any:
-        return point
-
     def table(self, point: Point) -> Table:
         assert point.tau is not None
-        steps, timetable = cut(point.programme, point.tau)
-        each, table = self.step_tables(point._replace(programme=()), steps)
-        each = each | _recovery_weights(point, steps)
-        table = table | {"steps": {key: epochs.padded(each[key], _FEWEST_STEPS) for key in each}}
-        return table | {"points": as_one_point({"epochs": timetable} if self.is_driven else {})}
+        steps, timetable = cut(epochs.effective(point), point.tau)
+        own = self.step_tables(point._replace(programme=()), steps)
+        own = own | {"recovery_weights": by_step(_recovery_weights(point, steps))}
+        return {"points": as_one_point(own | {"epochs": timetable} if self.is_driven else own)}
+
+    def table_bytes(self, point: Point) -> int:
+        assert point.tau is not None
+        steps = cut(epochs.effective(point), point.tau).steps
+        return super().table_bytes(point) + 2 * len(steps) * self.step_bytes(point)
 
     def first_wait(self, state: State, rates: Rates) -> Array:
         return next_stop(state.clock, rates["ends"]) - state.clock
@@ -176,14 +159,27 @@ class LeapEngine(Engine):
         clock = jnp.where(self.is_alive(state.infected), next_stop(clock, rates["ends"]), clock)
         return state._replace(events=state.events.astype(np.float64), clock=clock)
 
+    def _recovered(self, weights: Array, before: State, after: State) -> Array:
+        def by_type(state: State) -> Array:
+            return (
+                self.infected_by_type(state.population) if self.types > 1 else state.infected[None]
+            )
+
+        recovered = jnp.zeros(before.clock.shape)
+        for member, cases in enumerate(zip(by_type(before), by_type(after), strict=True)):
+            # Rounded apart, as XLA would fuse a product with the sum in some widths of batch only.
+            recovered += jnp.rint(weights[:, member] * cases[0])
+            recovered += jnp.rint(weights[:, self.types + member] * cases[1])
+        return recovered
+
     def advance(self, state: State, rates: Rates, table: Table, until: Array) -> State:
         due = self.is_due(state, until)
-        index = step_ending(state.clock, rates) if self.is_driven else jnp.zeros(1, np.int32)
-        step = {name: gather(values, index) for name, values in table["steps"].items()}
-        population, words = self.move(state, step, table, due)
+        step = step_ending(state.clock, rates) if self.is_driven else jnp.zeros(1, np.int32)
+        population, words = self.move(state, rates, table, step, due)
         infected, squares = self.totals(self.take_census(population))
-        # Rounded apart, as XLA would fuse a product with the sum in some widths of batch only.
-        recovered = jnp.rint(step["before"] * state.infected) + jnp.rint(step["after"] * infected)
+        weights = gather_of_point(table["points"]["recovery_weights"], rates["point"], step)
+        after = state._replace(population=population, infected=infected)
+        recovered = self._recovered(weights, state, after)
         goes_on = due & self.is_alive(infected)
         return State(
             population,
@@ -200,6 +196,8 @@ class LeapEngine(Engine):
 
     def all_kind_totals(self, population: Any) -> Array:
         """`kind_totals`, for every lane at once."""
+        if self.types > 1:
+            return self.infected_by_type(population).T.astype(np.float64)
         sizes, kinds = np.array(self.households.sizes), np.arange(self.kinds)
         found = self.infected_by_size(population)[np.searchsorted(sizes, kinds)].T
         return jnp.where(np.isin(kinds, sizes)[None], found, 0).astype(np.float64)

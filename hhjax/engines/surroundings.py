@@ -47,10 +47,10 @@ def geometry(layout: Layout, sizes: np.ndarray | None) -> Table:
         return {"window": np.array([links.behind, links.ahead], np.int32)}
     if isinstance(links, Stencil):
         return {"stencil": np.stack([links.rows, links.columns], 1)}
-    sources = np.repeat(np.arange(layout.m, dtype=np.int32), np.diff(links.starts))
+    sources = links.homes
     weights = links.weights if sizes is None else links.weights * sizes[links.targets]
     found = {"starts": links.starts, "strengths": np.bincount(sources, weights, layout.m)}
-    return found | ({"sources": sources, "targets": links.targets} if sizes is None else {})
+    return found | ({"sources": sources, "linked": links.targets} if sizes is None else {})
 
 
 @functools.lru_cache(maxsize=2)
@@ -85,7 +85,7 @@ def _largest_on_grid(xp: Any, stencil: Any, sizes: Any, side: int) -> Any:
 
 
 def _largest_linked(xp: Any, table: Table, sizes: Any) -> Any:
-    linked = sizes[:, table["targets"]]
+    linked = sizes[:, table["linked"]]
     if xp is jnp:
         return jnp.zeros_like(sizes).at[:, table["sources"]].max(linked)
     most = np.zeros_like(sizes)

@@ -1,12 +1,14 @@
 """A treatment, on a census. The compiled kernels treat their own lists, to the same law."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from hhjax.engines.contract import Engine
 from hhjax.engines.sampling import binomial_chances, count_below, multinomial
-from hhjax.engines.states import States
+from hhjax.engines.states import CensusStates
 from hhjax.kernels.state import Rates
 from hhjax.kernels.streams import Stream, uniform
 
@@ -18,11 +20,16 @@ def _placed(engine: Engine, census: Array, spared: Array, together: Array, strea
 
 
 def _mixed(engine: Engine, census: Array, spared: Array, together: Array, stream: Stream) -> Array:
-    n, spared, states = engine.n, spared[None, None], States.of(engine.households)
-    after, before = jnp.arange(n + 1.0)[:, None, None], 1.0 * states.counts[None, :, None]
-    whole = (after == before) * spared + (after == 0) * (1 - spared)
-    chances = jnp.where(together[None, None], whole, binomial_chances(after, before, spared))
-    return states.arrivals(multinomial(stream.grid(n, states.total), census, chances))
+    states = CensusStates.of(engine.households)
+    spared = spared[None, None]
+    # Axes: type, outcome, state, and one for lanes.
+    after = jnp.asarray(states.outcomes.T, np.float64)[:, :, None, None]
+    before = 1.0 * states.counts.T[:, None, :, None]
+    whole = (after == before).all(0) * spared + (after == 0).all(0) * (1 - spared)
+    apart = math.prod(binomial_chances(*own, spared) for own in zip(after, before, strict=True))
+    chances = jnp.where(together[None, None], whole, apart)
+    words = stream.grid(len(states.outcomes) - 1, states.total)
+    return states.arrivals(multinomial(words, census, chances))
 
 
 def treat(engine: Engine, census: Array, rates: Rates, stream: Stream) -> Array:
@@ -33,5 +40,8 @@ def treat(engine: Engine, census: Array, rates: Rates, stream: Stream) -> Array:
 
 
 def words_used(engine: Engine, rates: Rates) -> Array:
-    words = engine.people if engine.has_positions else engine.n * engine.census_shape[0]
+    words = engine.people
+    if not engine.has_positions:
+        states = CensusStates.of(engine.households)
+        words = (len(states.outcomes) - 1) * states.total
     return jnp.where(rates["treat"] >= 0, words, 0)

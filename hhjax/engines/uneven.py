@@ -105,6 +105,7 @@ def _budget(structure: Structure, point: Point) -> _Budget:
 @dataclass(frozen=True)
 class ExactTokens(ExactEngine):
     room: int = 0
+    has_even_links: bool = False  # a graph's, which then need no alias table and take less cache
 
     has_positions = True
     form = Form.TOKENS
@@ -118,7 +119,13 @@ class ExactTokens(ExactEngine):
         bare = super().of(point)
         if bare.people > cls.most_people:
             return bare  # which `check` refuses, before any work on so many
-        return super().of(point, room=_budget(bare._structure, point).room)
+        links, sizes = point.layout.links, point.layout.sizes
+        is_even = isinstance(links, Graph) and links.is_even and (sizes is None or bare.is_uniform)
+        return super().of(point, room=_budget(bare._structure, point).room, has_even_links=is_even)
+
+    @property
+    def variant(self) -> tuple[Any, ...]:
+        return (self.has_even_links,)
 
     @property
     def _structure(self) -> Structure:
@@ -179,7 +186,10 @@ class ExactTokens(ExactEngine):
             shared = self.arrange(shared | {"points": own}, sizes[None], 0)
             own["sites"] = shared.pop("sites")
         if isinstance(layout.links, Graph):
-            shared["links"] = link_table(layout.links, layout)
+            if self.has_even_links:
+                shared["targets"] = layout.links.targets
+            else:
+                shared["links"] = link_table(layout.links, layout)
         return shared | {"points": super().table(point)["points"] | own}
 
     def _choices(self, kinds: _Kinds) -> np.ndarray:

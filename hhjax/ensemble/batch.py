@@ -23,7 +23,6 @@ from hhjax.workspace import Stopped, Workspace
 
 CALL_SECONDS = 0.2  # how long a stop or a progress report may have to wait
 CHECKPOINT_SECONDS = 60.0
-FEWEST_GPU_ATTEMPTS = 2**14  # for each lane in a call, over which its other launches are spread
 _COMPILE_SECONDS = 1.0
 
 # A narrower batch needs a new program. It is compiled once going without it has cost as much.
@@ -159,7 +158,8 @@ class Batch:
         width, is_idle = fresh.size, self.owner == _IDLE
         idle = is_idle.sum() + max(width // 32, 1) if self._has_more else width
         if self.shape.is_compiled and self.device.platform != "cpu":
-            self.blocks = max(self.blocks, FEWEST_GPU_ATTEMPTS // self.shape.engine.block_length)
+            engine = self.shape.engine
+            self.blocks = max(self.blocks, engine.fewest_gpu_attempts // engine.block_length)
         orders = Orders(fresh, stream, np.int32(self.blocks), np.int32(idle))
         arguments = self.lanes, orders, self.rates, self.table, self.schedule
         program = compiled(self.shape, self.device, arguments)

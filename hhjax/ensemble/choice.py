@@ -10,7 +10,9 @@ from typing import Any
 
 from hhjax.devices import own_settings
 from hhjax.engines import engine_for
-from hhjax.ensemble.guard import Family, find_fault
+from hhjax.ensemble.guard import find_fault
+from hhjax.ensemble.guard_problems import Family
+from hhjax.ensemble.task import Protocol
 from hhjax.errors import InputError, ResultWarning, RunError, suggest
 from hhjax.kernels.compiled import KernelMissing, kernel
 from hhjax.model.point import Point
@@ -66,20 +68,38 @@ def _fault(name: str, families: Iterable[Family], device: Any) -> str | None:
         return _faults.get((name, device))
 
 
-def kernel_name(points: Iterable[Point], device: Any, *, quietly: bool = False) -> str:
-    """The best kernel that loads and passes the guard. Only exact events have compiled kernels."""
+def known_fault(device: Any) -> str | None:
+    """Why the device's usual kernel is not in use, if that has been tried."""
+    for name, platform in KERNELS.items():
+        if platform == device.platform and (fault := _faults.get((name, device))):
+            return f"the {name} kernel cannot be used: {fault}"
+    return None
+
+
+def kernel_name(
+    points: Iterable[Point], device: Any, protocol: Protocol | None = None, *, quietly: bool = False
+) -> str:
+    """The best kernel that loads and passes the guard, for what the protocol records.
+
+    A study names its kernel once, aloud. A fault that shows only later is an error, since the
+    archive would name the wrong kernel.
+    """
     engines, asked = {engine_for(point) for point in points}, asked_for()
-    families = {Family.of(engine) for engine in engines if engine.form is not None}
+    families = {Family.of(engine, protocol) for engine in engines if engine.form is not None}
     if asked == "jax" or not families:
         return "jax"
-    for name in (
-        [asked] if asked else (k for k, where in KERNELS.items() if where == device.platform)
-    ):
+    usual = (name for name, platform in KERNELS.items() if platform == device.platform)
+    for name in [asked] if asked else usual:
+        was_trusted = (name, device) not in _faults and any(
+            k[:2] == (name, device) for k in _trusted
+        )
         if (fault := _fault(name, families, device)) is None:
             return name
         problem = f"the {name} kernel cannot be used: {fault}."
         if asked:
             raise RunError(f"HHJAX_KERNEL={name}, but {problem} Or unset HHJAX_KERNEL.")
+        if quietly and was_trusted:
+            raise RunError(f"{problem} See `hhjax doctor`, and set HHJAX_KERNEL=jax.")
         if not quietly:
             remedy = "See `hhjax doctor`, or set HHJAX_KERNEL=jax to silence this."
             warnings.warn(f"Using the slower jax kernel, as {problem} {remedy}", ResultWarning, 2)

@@ -62,6 +62,8 @@ def changed_buffers(shape: Shape, lanes: Lanes, is_fresh: Array, left: Array) ->
     stored = state.population
     values = log._asdict() | state._asdict() | state.stream._asdict()
     values |= {"tokens": stored.tokens, "is_fresh": is_fresh, "left": left}
+    if shape.engine.moves_by_steps:
+        values["recoveries"] = values.pop("events")
     length, dtype = shape.engine.storage["scratch"]
     return Changed(
         replicas=buffers.records(buffers.REPLICA, values, width),
@@ -73,9 +75,12 @@ def changed_buffers(shape: Shape, lanes: Lanes, is_fresh: Array, left: Array) ->
     )
 
 
-def _unpacked(lanes: Lanes, changed: Changed) -> tuple[Lanes, Array]:
+def _unpacked(shape: Shape, lanes: Lanes, changed: Changed) -> tuple[Lanes, Array]:
     """The lanes that these buffers hold, and the attempts that each has left."""
-    found, (state, log, own) = buffers.columns(buffers.REPLICA, changed.replicas), lanes
+    state, log, own = lanes
+    found = buffers.columns(buffers.REPLICA, changed.replicas)
+    if shape.engine.moves_by_steps:
+        found["events"] = found["recoveries"]
 
     def scalars(old: Any) -> dict[str, Any]:
         names = (name for name in old._fields if name in found and getattr(old, name).ndim == 1)
@@ -121,7 +126,7 @@ def run_blocks(
 
     def call(lanes: Lanes, is_fresh: Array, left: Array) -> tuple[Lanes, Array]:
         changed = changed_buffers(shape, lanes, is_fresh, left)
-        return _unpacked(lanes, kernel.call(changed, given, shape.engine.fixed_plan))
+        return _unpacked(shape, lanes, kernel.call(changed, given, shape.engine.fixed_plan))
 
     def call_and_tend(carry: Any) -> Any:
         lanes, left = call(*carry[:3])

@@ -55,7 +55,9 @@ def _fastest_width(shape: Shape, platform: str) -> int:
     if not shape.is_compiled:
         return shape.engine.cpu_lanes
     fitting = _COMPILED_BATCH_BYTES // shape.lane_bytes
-    return min(max(fitting, _COMPILED_LANES[0]), _COMPILED_LANES[-1])
+    # A leap's vectors run across households, so one lane fills them.
+    fewest = 1 if shape.engine.moves_by_steps else _COMPILED_LANES[0]
+    return min(max(fitting, fewest), _COMPILED_LANES[-1])
 
 
 def batch_width(shape: Shape, replicas: int, platform: str, memory: float) -> int:
@@ -90,9 +92,13 @@ def _shares(
     return shares
 
 
-def one_kernel(points: Collection[Point], devices: Sequence[Any]) -> str:
+def one_kernel(
+    points: Collection[Point], devices: Sequence[Any], protocol: Protocol | None = None
+) -> str:
     """It is loaded and checked on every device before any starts."""
-    names = [kernel_name(points, device, quietly=True) for device in dict.fromkeys(devices)]
+    names = [
+        kernel_name(points, device, protocol, quietly=True) for device in dict.fromkeys(devices)
+    ]
     if len(set(names)) > 1:
         raise RunError(
             f"these devices would use different kernels ({', '.join(names)}). See `hhjax doctor`, "
@@ -105,7 +111,7 @@ def run_tasks(tasks: Sequence[Task], protocol: Protocol, workspace: Workspace) -
     """Save each task's arrays in the workspace, or raise `Stopped` if it asks to stop."""
     devices = worker_devices(workspace.workers)
     points = {id(task.point): task.point for task in tasks}.values()
-    kernel, checkpoints = one_kernel(points, devices), Checkpoints(workspace)
+    kernel, checkpoints = one_kernel(points, devices, protocol), Checkpoints(workspace)
     shares = _shares(tasks, protocol, devices, kernel)
     # No more batches at once than memory holds, even if each has one pool.
     widest = max((share.shape.lane_bytes * share.shape.pool for share in shares), default=1)

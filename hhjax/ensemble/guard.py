@@ -1,80 +1,33 @@
 """A small fixed problem, run on a compiled kernel and on the reference before it is trusted."""
 
 import contextlib
+import dataclasses
 import hashlib
 import os
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from hhjax.engines import Engine, engine_for
+from hhjax.engines import engine_for
 from hhjax.engines.point_tables import joined
 from hhjax.ensemble.admission import Orders, Schedule
 from hhjax.ensemble.batch import lane_rates
-from hhjax.ensemble.lanes import Lanes, Shape, empty_lanes
+from hhjax.ensemble.guard_problems import Family, problem
+from hhjax.ensemble.lanes import Lanes, Log, Shape, empty_lanes
 from hhjax.ensemble.programs import compiled
 from hhjax.ensemble.task import Protocol, Task
 from hhjax.machine import cache_folder
-from hhjax.model.households import Households
-from hhjax.model.layouts import Layout
-from hhjax.model.layouts.mixing import MixingLayout
-from hhjax.model.layouts.network import NetworkLayout
-from hhjax.model.layouts.ring import RingLayout
-from hhjax.model.layouts.torus import TorusLayout
-from hhjax.model.links import Graph, Stencil
 from hhjax.model.point import Point
 from hhjax.workspace import Arrays
 
-_HOUSEHOLDS, _LANES, _BLOCKS = 64, 11, 12
+_LANES = 11
+_BLOCKS = 12
 _CLOCK_TOLERANCE = 1e-5
-_PROTOCOL = Protocol(seed=2**63 + 11, times=np.arange(4.0), t_max=3.0, burn_in=1.0)
-
-
-class Family(NamedTuple):
-    """Engines that run the same code, and so share a problem."""
-
-    engine: type
-    links: type
-    has_sizes: bool
-    has_types: bool
-    is_driven: bool
-
-    @classmethod
-    def of(cls, engine: Engine) -> "Family":
-        has_sizes = len(engine.households.sizes) > 1
-        return cls(type(engine), engine.links, has_sizes, engine.types > 1, engine.is_driven)
-
-
-def _layouts(links: type) -> list[Layout]:
-    m = _HOUSEHOLDS
-    if links is Stencil:
-        return [TorusLayout(m, 2)]
-    if links is not Graph:
-        return [RingLayout(m, 5), MixingLayout(m)]
-    sources = np.repeat(np.arange(m, dtype=np.int32), 4)
-    targets = (sources + np.tile(np.array([1, 9, -9, -1], np.int32), m)) % m
-    starts = np.arange(0, 4 * m + 1, 4, dtype=np.int32)
-    return [NetworkLayout(Graph(starts, targets, 1.0 + (sources + targets) % 5))]
-
-
-def problem(family: Family) -> Point:
-    """A small point of the family."""
-    m, importation = _HOUSEHOLDS, 0.02 * family.is_driven
-    rates: tuple[Any, Any, Any] = 0.3, 1.4, 0.9
-    households = Households((1, 4), (20, m - 20)) if family.has_sizes else Households((3,), (m,))
-    if family.has_types:
-        rates = ((0.2, 0.4), (0.3, 0.1)), ((0.5, 0.2), (0.6, 0.9)), (1.1, 0.7)
-        households = Households((3,), (m,), (2, 1))
-    points = (
-        Point(households, layout, *rates, importation, exponent)
-        for layout in _layouts(family.links)
-        for exponent in (None, 0.5)
-    )
-    return next(point for point in points if type(engine_for(point)) is family.engine)
+_RECORD = "record of "
 
 
 def arguments(
@@ -103,25 +56,43 @@ def run_once(
     return jax.device_get(compiled(shape, device, given)(*given)[0])
 
 
-def outcome(kernel: str, point: Point, device: Any) -> Arrays:
-    """The state after a fixed number of attempts, and the samples of a whole run."""
-    unsampled = Protocol(_PROTOCOL.seed, np.array([1e6]), 1e6)
-    state = run_once(kernel, [point] * _LANES, unsampled, _BLOCKS, device).state
-    log = run_once(kernel, [point] * _LANES, _PROTOCOL, 1000, device).log
-    counted = len(_PROTOCOL.times) - _PROTOCOL.window[0]
+def _records(shape: Shape, log: Log) -> Arrays:
+    """Whatever else a run of this shape keeps."""
+    found = {
+        "households": log.households[:, : shape.stops - 1],
+        "covariance": log.power,
+        "types or sizes": log.kind_totals,
+        "past states": log.history[:, :2],
+    }
+    return {_RECORD + name: values for name, values in found.items() if values.size}
+
+
+def outcome(kernel: str, family: Family, device: Any) -> Arrays:
+    """The samples of a whole run, and the state after a fixed number of moves."""
+    point, protocol = problem(family), family.protocol
+    state, log, _ = run_once(kernel, [point] * _LANES, protocol, 1000, device)
+    shape = Shape.of(engine_for(point), protocol, kernel)
+    counted = len(protocol.times) - protocol.window[0]
+    found = {
+        "samples": log.infected[:, : len(protocol.times)],
+        "mean of the samples": log.origin + log.total / counted,
+    } | _records(shape, log)
+    if not shape.engine.moves_by_steps:
+        if protocol.quasi_stationary:  # to store a state counts as attempts on some kernels
+            return found
+        unsampled = dataclasses.replace(protocol, times=protocol.times + 1e6, t_max=2e6)
+        state = run_once(kernel, [point] * _LANES, unsampled, _BLOCKS, device).state
     return {
         "number infected": state.infected,
         "sum of squares": state.squares,
         "count of events": state.events,
         "random stream": state.stream.position,
         "clock": state.clock,
-        "samples": log.infected[:, : len(_PROTOCOL.times)],
-        "mean of the samples": log.origin + log.total / counted,
-    }
+    } | found
 
 
 def _difference(found: Arrays, wanted: Arrays) -> str | None:
-    """Clocks may differ in their last bits, and so a sample may differ by an event."""
+    """Clocks may differ in their last bits, and so one sample may differ by an event."""
     for name, values in found.items():
         other = wanted.get(name)
         if other is None or other.shape != values.shape:
@@ -130,6 +101,9 @@ def _difference(found: Arrays, wanted: Arrays) -> str | None:
             agrees = np.allclose(values, other, rtol=_CLOCK_TOLERANCE, atol=0)
         elif "samples" in name:
             agrees = np.abs(values - other).sum() <= 1
+        elif name.startswith(_RECORD):
+            is_close = np.isclose(values, other, rtol=0, atol=1e-12 * other.max())
+            agrees = is_close.reshape(_LANES, -1).all(1).sum() >= _LANES - 1
         else:
             agrees = np.array_equal(values, other)
         if not agrees:
@@ -137,8 +111,8 @@ def _difference(found: Arrays, wanted: Arrays) -> str | None:
     return None
 
 
-def _kept(point: Point) -> Path | None:
-    folder, name = cache_folder(), hashlib.sha256(point.identity.encode()).hexdigest()[:24]
+def _kept(family: Family) -> Path | None:
+    folder, name = cache_folder(), hashlib.sha256(repr(family).encode()).hexdigest()[:24]
     return folder and folder / "guard" / f"{name}.npz"
 
 
@@ -164,10 +138,9 @@ def find_fault(kernel: str, family: Family, device: Any, *, recall: bool = True)
     The kernel always runs. The reference is slow to compile, so its answer is kept between runs,
     and is computed afresh before any difference is believed.
     """
-    point = problem(family)
-    found, path = outcome(kernel, point, device), _kept(point)
+    found, path = outcome(kernel, family, device), _kept(family)
     if recall and _difference(found, _recall(path)) is None:
         return None
-    wanted = outcome("jax", point, device)
+    wanted = outcome("jax", family, device)
     _keep(path, wanted)
     return _difference(found, wanted)

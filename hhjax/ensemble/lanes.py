@@ -159,7 +159,7 @@ def _stored(engine: Engine, width: int) -> State:
         Stored(counts, listing, held, small),
         small,
         whole,
-        whole,
+        jnp.zeros(width) if engine.moves_by_steps else whole,
         jnp.zeros(width),
         Stream(word, word),
     )

@@ -17,7 +17,7 @@ from hhjax.devices import own_settings
 from hhjax.errors import InputError, RunError, Unavailable
 from hhjax.files import check_replaceable, check_writable
 from hhjax.jobs.identity import Identity
-from hhjax.jobs.parts import INPUTS, Parts, read_manifest
+from hhjax.jobs.parts import INPUTS, Parts, fallback_warning, read_manifest
 from hhjax.jobs.progress import showing_progress
 from hhjax.jobs.shards import Shard
 from hhjax.machine import available_memory, size_text
@@ -62,6 +62,8 @@ def _reduce(study: Study, workspace: Workspace, identity: Identity) -> Result:
     provenance = {"hhjax_format": np.int32(FORMAT), "study": study.resolved["study"]}
     identity = identity._replace(config=study.archived_config_text)
     dataset = result.dataset.assign_attrs(provenance | identity._asdict())
+    if fallback := fallback_warning(workspace):
+        dataset.attrs["warnings"] = f"{dataset.attrs.get('warnings', '')}\n{fallback}".strip()
     return result._replace(dataset=dataset, inputs=study.inputs)
 
 

@@ -22,6 +22,8 @@ from hhjax.workspace import Arrays, Workspace
 _MANIFEST = "manifest.json"
 _STAMP = "_stamp"
 INPUTS = "_inputs"  # the part that holds the tables that the study read
+FALLBACK = "_fallback"  # the part that says why a GPU job ran on the slower kernel
+_RELEASES = "0.1.0", "0.2.0"
 MISMATCH = "is from another run"
 _AFRESH = (
     "Restore what differs, choose another output with -o, or discard the parts by giving --force "
@@ -46,13 +48,17 @@ def read_manifest(output: Path) -> Identity | None:
         raise InputError(
             f"{path} cannot be read. Delete it and run the config again; sound parts are kept."
         ) from None
-    if manifest.hhjax_version == "0.1.0" != hhjax.__version__:
+    if (theirs := manifest.hhjax_version) in _RELEASES and theirs != hhjax.__version__:
         raise Unavailable(
-            f"{path.parent} holds an unfinished run of hhjax 0.1.0, and is left as it is. It must "
-            "be finished with 0.1.0. To start afresh with this version, choose another output "
-            "with -o, or delete that folder."
+            f"{path.parent} holds an unfinished run of hhjax {theirs}, and is left as it is. It "
+            f"must be finished with {theirs}. To start afresh with this version, choose another "
+            "output with -o, or delete that folder."
         )
     return manifest
+
+
+def fallback_warning(workspace: Workspace) -> str:
+    return str((workspace.load(FALLBACK) or {}).get("warning", ""))
 
 
 class Parts(Workspace):

@@ -49,7 +49,7 @@ struct Rates {
   double pace;        // ticks in a unit of time
   i64 point;          // its row of the buffers that have one for each point
   i64 first_epoch;    // its row of `epochs` at the start
-  i64 neighbours;     // the households in a window or a stencil; for leaps, the chords
+  i64 neighbours;     // the most households that one reaches; for leaps, the chords
   i64 behind;         // how far a window or a chord reaches back
   i64 ahead;          // for leaps, how far a chord reaches on
   i64 forces;         // the rows of a leap's table
@@ -158,6 +158,7 @@ enum RowCount : u8 { kOne, kEachReplica, kOneOrEachReplica, kSome };
   X(kChoices, kInts, kSome)               \
   X(kOffsets, kInts, kSome)               \
   X(kLinks, kInts, kOne)                  \
+  X(kTargets, kInts, kOne)                \
   X(kThresholds, kInts, kSome)            \
   X(kRecoveryWeights, kReals, kSome)      \
   X(kMemberTypes, kInts, kOne)            \

@@ -37,6 +37,7 @@ def _buffers(macro: str) -> dict[str, type]:
     return {_python_name(name): _ITEMS[items] for name, items in found}
 
 
+LINKS = Window, Stencil, Graph
 PLAN = _fields("Plan")
 RATES = _fields("Rates")
 EPOCH = _fields("Epoch")
@@ -72,7 +73,7 @@ def fixed_plan(structure: Structure, form: Form) -> dict[str, int]:
     names = "n", "m", "types", "people", "side", "is_arranged", "is_open", "is_driven"
     return {name: int(getattr(structure, name)) for name in names} | {
         "form": int(form),
-        "links": (Window, Stencil, Graph).index(structure.links),
+        "links": LINKS.index(structure.links),
         "reciprocal": -(-(1 << (32 + shift)) // side),
         "shift": shift,
     }

@@ -34,7 +34,16 @@ struct CaseList {
     Int member = actor.member;
     const Int last = P::gather(homes, now.infected + P::mask(now.infected > 0));
     const Int home = P::gather(homes, actor.person);
-    Int target = find_target(sizes, home, actor.offset & ~actor.is_import);
+    const Int offset = actor.offset & ~actor.is_import;
+    Int target = P::all(0);
+    if (sizes.links == kGraph) {
+      target = P::gather(sizes.targets, (home * (now.neighbours + 1)) + offset);
+      const Int is_missing = target >> 31;
+      member = P::pick(is_missing, P::all(kNothing), member);
+      target &= ~is_missing;
+    } else {
+      target = find_target(sizes, home, offset);
+    }
     if (sizes.is_open) target = P::pick(actor.is_import, actor.offset, target);
     auto cell = P::locate(counts, target);
     const Int count = P::gather(counts, cell);

@@ -10,6 +10,7 @@ from jax import Array, lax
 from hhjax.kernels import steps
 from hhjax.kernels.state import Rates, State, Structure, Table
 from hhjax.kernels.xla import LanesFirst, gather, gather_own, once, scatter, sums_before
+from hhjax.model.links import Graph
 
 
 class CaseList(NamedTuple):
@@ -109,13 +110,21 @@ def plan_write(found: Found, infected: Array, count: Array, change: Array) -> Wr
 
 def move(
     structure: Structure,
+    rates: Rates,
     table: Table,
     opened: tuple[Flat, Write],
     infected: Array,
     actor: steps.Actor,
 ) -> tuple[tuple[Flat, Write], Array, Array]:
     flat, (offset, member) = apply_write(*opened), actor.action
-    target = steps.find_target(structure, home_of(flat, actor.person), offset)
+    home = home_of(flat, actor.person)
+    if structure.links is Graph:
+        place = home * (rates["neighbours"] + 1) + jnp.where(actor.is_import, 0, offset)
+        target = gather(table["targets"], place)
+        member = jnp.where(target < 0, steps.NOTHING, member)
+        target = jnp.maximum(target, 0)
+    else:
+        target = steps.find_target(structure, home, offset)
     if structure.is_open:
         target = jnp.where(actor.is_import, offset, target)
     found, count = find(flat, actor.person, target)
@@ -127,6 +136,6 @@ def move(
 
 def advance(structure: Structure, state: State, rates: Rates, table: Table, until: Array) -> State:
     state = state._replace(population=flattened(state.population))
-    one_move = functools.partial(move, structure, table)
+    one_move = functools.partial(move, structure, rates, table)
     state = steps.advance(structure, one_move, state, rates, table, until)
     return state._replace(population=unflattened(*state.population))

@@ -4,7 +4,9 @@ import importlib
 from collections.abc import Mapping
 from typing import Any, Protocol, cast
 
-from hhjax.kernels.buffers import Changed, Given
+from hhjax.kernels.buffers import Changed, Form, Given
+
+BLOCK_HOUSEHOLDS = 2**16  # the most that one block of a GPU's threads takes through a leap
 
 
 class KernelMissing(Exception):
@@ -23,6 +25,11 @@ class Kernel(Protocol):
 
     def free_bytes(self, device: Any) -> float:
         """The device's memory that no process holds, or infinity if the kernel cannot tell."""
+
+
+def is_large(plan: Mapping[str, int]) -> bool:
+    """Whether a GPU spreads each replica over many blocks, which is other code."""
+    return plan["form"] == Form.LEAP and plan["m"] > BLOCK_HOUSEHOLDS
 
 
 def kernel(name: str) -> Kernel:

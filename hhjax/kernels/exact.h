@@ -69,6 +69,15 @@ HH_STEP void unload(Replica& replica, const Moving<P>& now, int lane, i64 attemp
   replica.left -= attempts;
 }
 
+// It returns the number of actors.
+template <class P, class Population>
+HH_STEP typename P::Int attempt(const Sizes<P>& sizes, Moving<P>& now, const Population& population,
+                                const Offer<P>& offered) {
+  auto actors = population.move(sizes, now, offered);
+  now.clock = P::later(now.clock, wait<P>(offered.alone, actors));
+  return actors;
+}
+
 // Make attempts until a lane halts, and return the lanes that did. `most` falls by their number.
 template <class P, class Population>
 HH_STEP u32 advance(const Sizes<P>& sizes, Moving<P>& now, const Population& population,
@@ -77,8 +86,7 @@ HH_STEP u32 advance(const Sizes<P>& sizes, Moving<P>& now, const Population& pop
   auto actors = P::all(0);
   do {
     Population::offer(sizes, now, offered);
-    actors = population.move(sizes, now, offered);
-    now.clock = P::later(now.clock, wait<P>(offered.alone, actors));
+    actors = attempt(sizes, now, population, offered);
   } while (--most > 0 && !P::any_halted(now.clock, now.until, actors));
   return P::halted(now.clock, now.until, actors);
 }

@@ -7,9 +7,11 @@
 #if defined(__CUDACC__)
 #define HH_STEP __device__ __forceinline__
 #define HH_COLD __device__ __noinline__
+#define HH_INLINE
 #else
 #define HH_STEP inline __attribute__((always_inline))
 #define HH_COLD __attribute__((noinline))
+#define HH_INLINE __attribute__((always_inline))  // for a lambda
 #endif
 
 // A build that checks bounds defines this to stop unless its argument holds.
@@ -30,10 +32,11 @@ struct Span {
     HH_CHECK(index >= 0 && index < size);
     return data[index];
   }
-  HH_STEP Span part(i64 index, i64 length) const {
-    HH_CHECK(index >= 0 && (index + 1) * length <= size);
-    return {data + (index * length), length};
+  HH_STEP Span from(i64 first, i64 length) const {
+    HH_CHECK(first >= 0 && first + length <= size);
+    return {data + first, length};
   }
+  HH_STEP Span part(i64 index, i64 length) const { return from(index * length, length); }
 };
 
 template <class T>
@@ -56,6 +59,10 @@ HH_STEP const Rates& rates_of(const Batch& batch, i64 slot) {
   return whole<const Rates>(batch.buffers[kRates])[slot];
 }
 
+HH_STEP const Epoch& epoch_of(const Batch& batch, const Rates& rates, const Replica& replica) {
+  return whole<const Epoch>(batch.buffers[kEpochs])[rates.first_epoch + replica.epoch];
+}
+
 struct One {
   static constexpr int kWidth = 1;
   using Int = i32;
@@ -63,6 +70,7 @@ struct One {
   using Real = float;
   using Word = u64;
   using Time = double;
+  using Sum = i64;
   template <class T>
   using Rows = Span<T>;
 
@@ -70,6 +78,17 @@ struct One {
   static HH_STEP Int mask(bool holds) { return -Int{holds}; }
   static HH_STEP Int pick(Int mask, Int yes, Int no) { return no ^ ((yes ^ no) & mask); }
   static HH_STEP bool any(Int mask) { return mask != 0; }
+  // The mask itself. A lone replica's attempts are one chain of loads, so on a CPU this is a
+  // branch, which lets the core guess the mask and start on the next attempt.
+  static HH_STEP Int guessed(Int mask) {
+#if !defined(__CUDACC__)
+    if (mask == 0) return 0;
+    asm volatile("");
+    return -1;
+#else
+    return mask;
+#endif
+  }
   static HH_STEP Int all(i64 value) { return Int(value); }
   // An integer in [0, bound) from 32 random bits: the high half of their product.
   static HH_STEP Int below(Half half, Int bound) { return Int((u64{half} * u32(bound)) >> 32U); }
@@ -126,6 +145,30 @@ struct One {
   template <class T>
   static HH_STEP void scatter(const Span<T>& rows, Int index, Int value) {
     rows[index] = T(value);
+  }
+
+  // For leaps, whose lanes are neighbouring items of one array.
+  static HH_STEP Int load(const Span<i32>& array, i64 first) { return array[first]; }
+  static HH_STEP void store(const Span<i32>& array, i64 first, Int value) { array[first] = value; }
+  // The item that lies so many bytes into `from`.
+  template <class T>
+  static HH_STEP const T& at_bytes(const Span<const T>& from, u32 bytes) {
+    HH_CHECK(bytes < from.size * sizeof(T));
+    return *reinterpret_cast<const T*>(reinterpret_cast<const char*>(from.data) + bytes);
+  }
+  static HH_STEP Quad<Int> gather_at_bytes(const Span<const Quad<i32>>& from,
+                                           const Span<i32>& bytes, i64 first) {
+    return at_bytes(from, u32(bytes[first]));
+  }
+  static HH_STEP Int truncate(Real value) { return Int(value); }
+  static HH_STEP Int running_sums(Int value) { return value; }
+  static HH_STEP Int last(Int value) { return value; }  // in every lane
+  static HH_STEP Sum products(Int x, Int y) { return Sum{x} * y; }
+  static HH_STEP i64 total(i64 value) { return value; }  // over the lanes
+  static HH_STEP Word consecutive(u64 first, u64 /*stride*/) { return first; }
+  static HH_STEP void store_halves(const Span<i32>& array, i64 first, Word word) {
+    array[first] = Int(low(word));
+    array[first + 1] = Int(high(word));
   }
 };
 

@@ -27,9 +27,7 @@ struct Slot {
     return row<T>(batch.buffers[name], slot);
   }
   HH_STEP bool has(Name name) const { return batch.buffers[name].width > 0; }
-  HH_STEP const Epoch& epoch() const {
-    return whole<const Epoch>(batch.buffers[kEpochs])[rates.first_epoch + replica.epoch];
-  }
+  HH_STEP const Epoch& epoch() const { return epoch_of(batch, rates, replica); }
   HH_STEP double stop() const { return own<const double>(kStops)[replica.sample] * rates.pace; }
   HH_STEP bool is_alive() const { return replica.infected > 0 || plan.is_open != 0; }
 

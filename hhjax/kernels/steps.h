@@ -27,7 +27,9 @@ struct Sizes {
   bool is_open;
   bool is_driven;
   bool has_sizes;
+  bool has_even_links;
   Span<const i32> offsets;
+  Span<const i32> targets;  // of a graph whose links have one weight
 
   HH_STEP void set(const Batch& batch, const Plan& plan) {
     n = P::all(plan.n);
@@ -41,6 +43,8 @@ struct Sizes {
     is_open = plan.is_open != 0;
     is_driven = plan.is_driven != 0;
     has_sizes = batch.buffers[kSizes].width > 0;
+    has_even_links = batch.buffers[kTargets].width > 0;
+    targets = whole<const i32>(batch.buffers[kTargets]);
     offsets = whole<const i32>(batch.buffers[kOffsets]);
   }
 };
@@ -140,9 +144,10 @@ HH_STEP void choose_action(const Sizes<P>& sizes, const Moving<P>& now, const Dr
   member |= ~exceeds<P>(drawn.what, now.recovers);  // all bits set is kRecovery
   if (sizes.is_driven)
     member = P::pick(exceeds<P>(drawn.what, now.goes_out), P::all(kNothing), member);
-  const auto offset = sizes.links == kStencil
-                          ? P::gather(sizes.offsets, now.first_offset + choice)
-                          : wrap<P>(choice + (sizes.m - 1 - now.behind), sizes.m - 1) + 1;
+  auto offset = choice + 1;
+  if (sizes.links == kStencil) offset = P::gather(sizes.offsets, now.first_offset + choice);
+  if (sizes.links == kWindow)
+    offset = wrap<P>(choice + (sizes.m - 1 - now.behind), sizes.m - 1) + 1;
   action.offset = offset & is_away;
   action.member = member;
 }

@@ -18,7 +18,7 @@ from jax import Array, lax
 from hhjax.kernels.state import Rates, State, Structure, Table
 from hhjax.kernels.streams import Stream, below, exceeds, exponential, halves, next_half
 from hhjax.kernels.xla import FUSES_LOOPS, gather_of_point, once, pack, row, unpack
-from hhjax.model.links import Stencil
+from hhjax.model.links import Graph, Stencil
 
 RECOVERY, NOTHING = -1, -2  # in place of a member
 _UNROLL = 1 if FUSES_LOOPS else 2  # saves the calls that only copy what the loop carries
@@ -78,6 +78,8 @@ def choose_action(structure: Structure, rates: Rates, table: Table, drawn: Draw)
         member = jnp.where(exceeds(drawn.what, rates["goes_out"]), NOTHING, member)
     if structure.links is Stencil:
         offset = gather_of_point(table["points"]["offsets"], rates["point"], choice)
+    elif structure.links is Graph:
+        offset = choice + 1
     else:
         offset = window_offset(choice, rates["behind"], structure.m)
     return Action(jnp.where(is_away, offset, 0), member)

@@ -25,12 +25,13 @@ struct Alone {
   // The sum over the team.
   static HH_STEP i64 sum(i64 own) { return own; }
 
-  // It calls `work(row, column)` for each pack of a grid's cells. A row's last pack runs past its
-  // end.
+  // It calls `work_on(line)(column)` for each pack of a grid's cells. A line's last pack may run
+  // past its end.
   template <class P, class Work>
-  static HH_STEP void for_cells(i32 rows, i32 columns, const Work& work) {
-    for (i32 row = 0; row < rows; ++row) {
-      for (i32 column = 0; column < columns; column += P::kWidth) work(row, column);
+  static HH_STEP void for_lines(i32 lines, i32 columns, const Work& work_on) {
+    for (i32 line = 0; line < lines; ++line) {
+      const auto work = work_on(line);
+      for (i32 column = 0; column < columns; column += P::kWidth) work(column);
     }
   }
 };
@@ -61,11 +62,14 @@ struct Threads {
   }
 
   template <class P, class Work>
-  HH_STEP void for_cells(i32 rows, i32 columns, const Work& work) const {
-    for (i32 cell = rank; cell < rows * columns; cell += size) {
-      const i32 row = rows == 1 ? 0 : cell / columns;
-      work(row, cell - (row * columns));
+  HH_STEP void for_lines(i32 lines, i32 columns, const Work& work_on) const {
+    if (lines == 1) {
+      const auto work = work_on(0);
+      for (i32 column = rank; column < columns; column += size) work(column);
+      return;
     }
+    for (i32 cell = rank; cell < lines * columns; cell += size)
+      work_on(cell / columns)(cell % columns);
   }
 };
 

@@ -100,12 +100,12 @@ struct Tokens {
   using Int = typename P::Int;
   using Half = typename P::Half;
   Span<u16> counts;
+  Span<const Quad<i32>> links;
   typename P::template Rows<i32> cells;
   typename P::template Rows<i32> list;
   typename P::template Rows<const Quad<i32>> sites;
   typename P::template Rows<const i32> owners;
   typename P::template Rows<const i32> choices;
-  Span<const Quad<i32>> links;
 
   HH_STEP void load(int lane, const Batch& batch, i64 slot) {
     const Buffer* buffers = batch.buffers;
@@ -135,6 +135,7 @@ struct Tokens {
   HH_STEP Int pick_household(const Sizes<P>& sizes, const Moving<P>& now, Int size,
                              const Reach<P>& reach, Half where) const {
     const Int choice = reach.start + P::below(where, reach.span);
+    if (sizes.has_even_links) return P::gather(sizes.targets, choice);
     if (sizes.links == kGraph) {
       Link<P> link(P::gather(links, choice));
       return P::pick(exceeds<P>(where * Half(reach.span), link.keep), link.alias, link.target);
@@ -157,8 +158,9 @@ struct Tokens {
   HH_STEP void settle_tokens(Moving<P>& now, Int unit, Int cell, Int needed, Int token,
                              Int may_drop) const {
     const Int surplus = (cell >> kCountBits) - needed;
-    const Int drops = may_drop & P::mask(surplus > 0);
-    const Int gain = drops - (surplus & P::mask(surplus < 0));
+    const Int drops = P::guessed(may_drop & P::mask(surplus > 0));
+    Int gain = drops - (surplus & P::guessed(P::mask(surplus < 0)));
+    if constexpr (P::kWidth == 1) gain = P::pick(P::guessed(P::mask(gain == 1)), 1, gain);
     const Int last = P::gather(list, now.tokens + P::mask(now.tokens > 0));
     P::scatter(cells, unit, cell + (gain * (1 << kCountBits)));
     P::scatter(list, P::pick(drops, token, now.tokens + 1), P::pick(drops, last, unit));
@@ -179,7 +181,10 @@ struct Tokens {
     const Int own_cell = P::gather(cells, source);
 
     Process<P> process = pick_process(sizes, now, offered, own, reach, own_cell);
-    Int household = pick_household(sizes, now, own.size, reach, offered.where);
+    process.is_contact = P::guessed(process.is_contact);
+    Int household = source;
+    if (P::kWidth > 1 || P::any(process.is_contact))
+      household = pick_household(sizes, now, own.size, reach, offered.where);
     Int bound = own.bound;
     if (sizes.is_open) {
       const Int entered = P::gather(owners, P::below(offered.where, sizes.people));

@@ -133,6 +133,8 @@ def pick_household(
     structure: Structure, rates: Rates, table: Table, site: Site, where: Array
 ) -> Array:
     choice = site.start + below(where, site.span)
+    if "targets" in table:
+        return gather(table["targets"], choice)
     if structure.links is Graph:
         keep, target, alias, _ = gather(table["links"], choice).T
         return jnp.where(exceeds(where * site.span.astype(np.uint32), keep), alias, target)

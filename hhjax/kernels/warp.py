@@ -1,6 +1,8 @@
 """The `warp` kernel: the C++ headers, launched by NVIDIA Warp.
 
-A replica that makes exact events has one thread.
+A replica that makes exact events has one thread. One that leaps has a block of threads, which makes
+many steps in one launch. If it is too large for that, it has many blocks, and each of a step's
+passes is a launch.
 """
 
 import functools
@@ -12,10 +14,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from hhjax.kernels import warp_cache, warp_source
-from hhjax.kernels.buffers import Changed, Form, Given
-from hhjax.kernels.compiled import KernelMissing
+from hhjax.kernels.buffers import LINKS, REPLICA, Changed, Form, Given, columns
+from hhjax.kernels.compiled import KernelMissing, is_large
+from hhjax.model.links import Graph
 
 _VERSION = "1.20."
 _INSTALL = "Install hhjax[cuda] or hhjax[cuda13], or warp-lang 1.20"
@@ -25,6 +29,12 @@ _NEEDS = (
     "https://github.com/NVIDIA/warp/releases"
 )
 _EXACT_BLOCK = 32  # threads; Warp's default of 256 would put 1,024 replicas on four processors
+_SMALL_BLOCK = 32  # for leaps of up to this many times as many households
+_LARGE_BLOCK = 256
+_SPREAD_HOUSEHOLDS = 8  # for each thread
+_SCAN_BITS = 5  # as in team.h
+_BEFORE_ANY_STEP = -2  # in place of a pass, as in leap_replica.h
+_AFTER_A_STEP = -1
 _CPP_TYPES = {"uint8": "hh::u8", "uint16": "hh::u16", "int32": "hh::i32"}
 
 # Warp numbers the launches that it traces with a counter that has no lock. Two threads that took
@@ -98,25 +108,39 @@ def _block(threads: int) -> int:
     return threads if has_blocks else 1
 
 
-def launch(code: Code, changed: Changed, given: Given, threads: int, stage: int = 0) -> Changed:
-    """Trace one launch, with this many threads for each replica.
+class Operands(NamedTuple):
+    """XLA gives an empty buffer a null pointer on a GPU, and Warp then raises.
 
-    XLA gives an empty buffer a null pointer on a GPU, and Warp then raises. So a matrix with no
-    columns is passed with one, and marked as unused.
+    So a matrix with no columns is passed with one, and has a bit in `unused`.
     """
-    buffers = [*changed, *given]
-    unused = sum(1 << index for index, buffer in enumerate(buffers) if not buffer.size)
-    operands = [x if x.size else jnp.zeros((len(x), 1), x.dtype) for x in buffers]
+
+    changed: Changed
+    given: Given
+    unused: int
+
+    @classmethod
+    def of(cls, changed: Changed, given: Given) -> "Operands":
+        matrices = [*changed, *given]
+        unused = [bit for bit, matrix in enumerate(matrices) if not matrix.size]
+        for bit in unused:  # each with its own value, as XLA warns of operands that are one
+            matrices[bit] = jnp.full((len(matrices[bit]), 1), bit, matrices[bit].dtype)
+        count = len(changed)
+        bits = sum(1 << bit for bit in unused)
+        return cls(Changed(*matrices[:count]), Given(*matrices[count:]), bits)
+
+    @property
+    def types(self) -> tuple[str, ...]:
+        return tuple(np.dtype(matrix.dtype).name for matrix in (*self.changed, *self.given))
+
+
+def launch(code: Code, operands: Operands, threads: int, stage: int = 0) -> Changed:
+    """Trace one launch, with this many threads for each replica."""
+    changed, given, unused = operands
     size = len(changed.replicas) * threads
     with _lock:
         device = _warp_device(_tracing_device())
         warp_cache.load_module(started_warp(), warp_kernel(code).module, device, code.block)
-        results = _launcher(code)(*operands, unused, threads, stage, launch_dims=size)
-    return Changed(*(new if old.size else old for new, old in zip(results, changed, strict=True)))
-
-
-def _types(changed: Changed, given: Given) -> tuple[str, ...]:
-    return tuple(np.dtype(buffer.dtype).name for buffer in (*changed, *given))
+        return Changed(*_launcher(code)(*changed, *given, unused, threads, stage, launch_dims=size))
 
 
 def _exact_population(form: int, changed: Changed) -> str:
@@ -128,10 +152,53 @@ def _exact_population(form: int, changed: Changed) -> str:
     return f"hh::CaseList<hh::One, {count}, {home}>"
 
 
+def _passes(plan: Mapping[str, int]) -> int:
+    """Of one step, as `Leap::run` makes them."""
+    levels = -(-plan["m"].bit_length() // _SCAN_BITS)
+    for_a_source = 2 if LINKS[plan["links"]] is Graph else levels + 2
+    return 2 + plan["order"] * (plan["sources"] * for_a_source + 1)
+
+
+def _exact_events(operands: Operands, plan: Mapping[str, int]) -> Changed:
+    statement = (
+        f"hh::run_alone<{_exact_population(plan['form'], operands.changed)}>(batch, thread);"
+    )
+    block = 1 if _tracing_device().platform == "cpu" else _EXACT_BLOCK
+    return launch(Code("exact.h", statement, operands.types, block), operands, threads=1)
+
+
+def _leaps_in_a_block(operands: Operands, plan: Mapping[str, int]) -> Changed:
+    block = _block(_SMALL_BLOCK if plan["m"] <= _SMALL_BLOCK**2 else _LARGE_BLOCK)
+    statement = "hh::run_block(batch, thread, threads);"
+    return launch(Code("leap_replica.h", statement, operands.types, block), operands, block)
+
+
+def _spread_leaps(operands: Operands, plan: Mapping[str, int]) -> Changed:
+    block = _block(_LARGE_BLOCK)
+    statement = "hh::run_stage(batch, thread, threads, stage);"
+    code = Code("leap_replica.h", statement, operands.types, block)
+    threads = block * -(-plan["m"] // (_LARGE_BLOCK * _SPREAD_HOUSEHOLDS))
+
+    def any_leaps(changed: Changed) -> Any:
+        return columns(REPLICA, changed.replicas)["is_leaping"].any()
+
+    def one_step(changed: Changed) -> Changed:
+        for stage in range(_passes(plan)):
+            changed = launch(code, operands._replace(changed=changed), threads, stage)
+        return launch(code, operands._replace(changed=changed), block, _AFTER_A_STEP)
+
+    return lax.while_loop(any_leaps, one_step, launch(code, operands, block, _BEFORE_ANY_STEP))
+
+
 def call(changed: Changed, given: Given, plan: Mapping[str, int]) -> Changed:
-    statement = f"hh::run_alone<{_exact_population(plan['form'], changed)}>(batch, thread);"
-    code = Code("exact.h", statement, _types(changed, given), _block(_EXACT_BLOCK))
-    return launch(code, changed, given, threads=1)
+    run = _exact_events
+    if plan["form"] == Form.LEAP:
+        run = _spread_leaps if is_large(plan) else _leaps_in_a_block
+    # Replicas run at once, so each needs its own scratch.
+    scratch = jnp.repeat(changed.scratch, len(changed.replicas), 0)
+    found = run(Operands.of(changed._replace(scratch=scratch), given), plan)
+    kept = (new if old.size else old for new, old in zip(found, changed, strict=True))
+    return Changed(*kept)._replace(scratch=changed.scratch)
 
 
 def load(device: Any) -> str:

@@ -4,6 +4,7 @@ Warp compiles from the text of a Python function with an argument for each array
 made here from the list of buffers.
 """
 
+import hashlib
 import linecache
 from collections.abc import Mapping
 from pathlib import Path
@@ -51,7 +52,7 @@ def kernel(wp: Any, header: str, statement: str, types: Mapping[str, str]) -> An
     views = ", ".join(_view(index, name) for index, name in enumerate(types))
     snippet = f"const hh::Batch batch{{{{{views}}}}};\n{statement}"
 
-    file = f"<hhjax {statement} {' '.join(types.values())}>"
+    file = f"<hhjax {hashlib.sha256(text.encode()).hexdigest()[:16]}>"
     linecache.cache[file] = len(text), None, text.splitlines(keepends=True), file
     scope = {"__name__": __name__, "wp": wp, "snippet": snippet}
     exec(compile(text, file, "exec"), scope)

@@ -1,5 +1,7 @@
 """Workarounds: array access in the forms that XLA compiles well. Nothing here is of the model."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -29,6 +31,17 @@ def is_lanes_first(node: Any) -> bool:
 def once(value: Tree) -> Tree:
     """Compute this by itself. XLA would repeat it, or move it into a gather, unvectorized."""
     return lax.optimization_barrier(value)
+
+
+def by_platform(work: Callable[..., Any], *arrays: Any) -> Any:
+    """`work(fuses, *arrays)`. A GPU wants few launches, and a CPU small loops that vectorize."""
+    apart, fused = functools.partial(work, False), functools.partial(work, True)
+    return lax.platform_dependent(*arrays, cpu=apart, default=fused)
+
+
+def once_on_cpu(value: Tree) -> Tree:
+    """As `once`, except on a GPU, where that would cost a launch."""
+    return by_platform(lambda fuses, value: value if fuses else once(value), value)
 
 
 def pack(low: Array, high: Array) -> Array:

@@ -55,6 +55,21 @@ class Graph(_ComparedByContent):
     targets: np.ndarray  # int32
     weights: np.ndarray  # float64
 
+    @functools.cached_property
+    def is_even(self) -> bool:
+        """Whether all links have one weight."""
+        return bool(self.weights.min() == self.weights.max())
+
+    @functools.cached_property
+    def most_links(self) -> int:
+        """Of any one household."""
+        return int(np.diff(self.starts).max())
+
+    @property
+    def homes(self) -> np.ndarray:
+        """The household whose row holds each link."""
+        return np.repeat(np.arange(len(self.starts) - 1, dtype=np.int32), np.diff(self.starts))
+
 
 def within_range(weights: np.ndarray) -> np.ndarray:
     """Positive weights with the same ratios, whose sums and reciprocals cannot overflow.

@@ -29,6 +29,7 @@ class Point(NamedTuple):
     programme: Programme = ()
     method: str = "exact"
     tau: float | None = None
+    order: int = 2  # of a leap's bias in tau
 
     @classmethod
     def plain(

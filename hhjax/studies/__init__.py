@@ -1,15 +1,14 @@
 """One module for each `study:`. `base` has their contract, and `hhjax.names` lists them."""
 
 import importlib
-import logging
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hhjax.config.loading import ConfigSource, archive_path, look_beside, open_document, validate
 from hhjax.config.times import check_sample_count
 from hhjax.names import STUDIES
 from hhjax.studies.from_fit import with_fitted_model
+from hhjax.studies.stored_config import StoredRun
 from hhjax.workspace import Arrays
 
 if TYPE_CHECKING:
@@ -19,20 +18,6 @@ if TYPE_CHECKING:
 
 def study_type(name: str) -> "type[Study]":
     return getattr(importlib.import_module(f"{__name__}.{name}"), STUDIES[name])
-
-
-def _unpack(archive: Path) -> tuple[str, Arrays]:
-    from hhjax.archive.inputs import read_inputs
-    from hhjax.archive.netcdf import open_archive
-
-    with open_archive(archive) as dataset:
-        stored = read_inputs(archive)
-        if dataset.attrs.get("input_digest") and not stored:
-            logging.getLogger("hhjax").warning(
-                "warning: this archive holds no copy of its data, so they are read from the file "
-                "that its config names, as that is today."
-            )
-        return dataset.attrs["config"], stored
 
 
 def _changes_any(overrides: Sequence[str], keys: Iterable[str]) -> bool:
@@ -53,10 +38,12 @@ def plan(
     fit's DataFrame does.
     """
     if archive := archive_path(source):
-        source, stored = _unpack(archive)
+        earlier = StoredRun.read(archive)
+        source, stored = earlier.config, earlier.inputs
     document = open_document(source, overrides)
     if archive:
         look_beside(document, archive)
+        earlier.keep_leaps(document, not _changes_any(overrides, ["model", "cases"]))
     config = validate(document)
     with document.locating():
         check_sample_count(config)  # before the slow imports

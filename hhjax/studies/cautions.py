@@ -9,6 +9,7 @@ from scipy.special import stdtrit
 
 from hhjax.archive.summary import point_label
 from hhjax.engines import Point, engine_for
+from hhjax.studies.step_size import StepError
 
 _FEW = 10
 _DRIFT_ALARM = 3e-5  # the chance that a steady level is called drifting, in each direction
@@ -38,13 +39,13 @@ def rounding_cautions(points: Sequence[Point]) -> list[str]:
     ]
 
 
-def step_error(dataset: xr.Dataset, tau: float | xr.DataArray) -> xr.DataArray:
-    """About the share by which a step changes the fluctuations, and so the log of a rare chance."""
-    return tau * (dataset.gamma + dataset.b) / 2
+def _deaths_response(
+    dataset: xr.Dataset, replicas: int, rate: xr.DataArray
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """The bias of survival or extinction times, in standard errors, for an error's share of 1.
 
-
-def _deaths_response(dataset: xr.Dataset, replicas: int) -> xr.DataArray:
-    """The bias of survival or of extinction times, in standard errors, for a `step_error` of 1."""
+    The standard error of the mean extinction time comes second.
+    """
     alive, end = dataset.survival, dataset.time
     start = end.shift(time=1, fill_value=0.0)
     # Those dead from the start owe nothing to the step.
@@ -55,28 +56,34 @@ def _deaths_response(dataset: xr.Dataset, replicas: int) -> xr.DataArray:
     variance = (shares * (((start + end) / 2 - mean) ** 2 + (end - start) ** 2 / 12)).sum("time")
     # Deaths that go on late come over a barrier, whose height is the log of the lifetime.
     late = (2 * shares.where(end > end[-1] / 2).sum("time")).clip(max=1)
-    barrier = xr.ufuncs.log((dataset.gamma * float(end[-1]) / dead).clip(1))
-    powers = -xr.ufuncs.log(dead), late * barrier, mean / variance.where(variance > 0) ** 0.5
-    return (dead * replicas) ** 0.5 * functools.reduce(xr.ufuncs.fmax, powers).clip(1)
+    barrier = xr.ufuncs.log((rate * float(end[-1]) / dead).clip(1))
+    spread = variance.where(variance > 0) ** 0.5
+    powers = -xr.ufuncs.log(dead), late * barrier, mean / spread
+    root = (dead * replicas) ** 0.5
+    return root * functools.reduce(xr.ufuncs.fmax, powers).clip(1), spread / root
 
 
-def step_cautions(dataset: xr.Dataset, replicas: int) -> list[str]:
+def step_cautions(dataset: xr.Dataset, replicas: int, step: StepError | None) -> list[str]:
     """Extinction turns on fluctuations, which a step damps. The estimate errs on the high side."""
-    if "tau" not in dataset.coords:
+    if step is None:
         return []
     if "lifetime" in dataset:
         what = "lifetime by more than its error"
-        barrier = xr.ufuncs.log(dataset.gamma * dataset.lifetime).clip(1)
+        barrier = xr.ufuncs.log(step.rate * dataset.lifetime).clip(1)
         response = barrier * dataset.lifetime / dataset.lifetime_se
+        time_se = dataset.lifetime_se
     elif "final_survival" in dataset:
         what = "survival and extinction times by more than their errors"
-        response = _deaths_response(dataset, replicas)
+        response, time_se = _deaths_response(dataset, replicas, step.rate)
     else:
         return []
-    errors = (response * step_error(dataset, dataset.tau)).transpose(*dataset.f.dims)
+    damping = response * step.share(dataset.tau)
+    rounding = dataset.tau / 2 / time_se  # at any order, a death counts at its step's end
+    errors = xr.ufuncs.fmax(damping, rounding).transpose(*dataset.f.dims)
     if not (errors > 1).any():
         return []
-    small = float((dataset.tau / errors.where(errors > 1)).min())
+    shrink = xr.ufuncs.fmax(damping ** (1 / step.order), rounding)
+    small = float((dataset.tau / shrink.where(errors > 1)).min())
     return at_points(
         errors > 1,
         f"The step tau may bias the {what}; a step tends to delay extinction. Use `method: exact`, "

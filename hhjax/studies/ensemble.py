@@ -32,6 +32,7 @@ from hhjax.studies.plan_cautions import driven_cautions
 from hhjax.studies.population import Population, layout_attributes
 from hhjax.studies.replica_arrays import bulk_variables, pieces
 from hhjax.studies.sampling_cautions import sampling_cautions
+from hhjax.studies.step_size import StepError, resolved_order
 from hhjax.studies.variables import labelled, on_grid
 from hhjax.workspace import Arrays, Workspace
 
@@ -96,6 +97,7 @@ class Ensemble(Study):
                 name: value for name, value in start if value is not None and value is not False
             },
             simulation=keys.model_dump(exclude_none=True)
+            | resolved_order(config)
             | times.resolved
             | {"burn_in": protocol.burn_in, "quasi_stationary": protocol.quasi_stationary},
         )
@@ -104,7 +106,7 @@ class Ensemble(Study):
         return config.simulation.quasi_stationary
 
     def kernel(self, device: Any) -> str:
-        return kernel_name(self.grid_points, device)
+        return kernel_name(self.grid_points, device, self.protocol)
 
     def footprint(self) -> Footprint:
         engines = {engine_for(point) for point in self.grid_points}
@@ -195,9 +197,13 @@ class Ensemble(Study):
             )
         )
 
+    @functools.cached_property
+    def _step_error(self) -> StepError | None:
+        return StepError.of(self.grid, self.grid_points) if "tau" in self.grid.values else None
+
     def _cautions(self, dataset: xr.Dataset, converged: Sequence[Convergence]) -> list[str]:
         found = self.grid.notes + rounding_cautions(self.grid_points)
-        found += step_cautions(dataset, self.replicas)
+        found += step_cautions(dataset, self.replicas, self._step_error)
         if self.starts_steady:
             note = "The SCF's steady state has nobody infected. Raise b, or give initial.fraction."
             found += at_points(dataset.f_scf == 0, note)
@@ -224,7 +230,7 @@ class Ensemble(Study):
             dataset = dataset.assign_coords(household=population.household_names)
         if all(point.importation for point in self.grid_points):
             dataset = dataset.drop_vars(["survival", "final_survival", "final_survival_se"])
-        dataset, withheld = extrapolate_step(dataset)
+        dataset, withheld = extrapolate_step(dataset, self._step_error)
         dataset, conclusions = self.conclude(dataset, load)
         notes = self._cautions(dataset, converged) + withheld + conclusions
         dataset = labelled(dataset, notes, self.long_names)

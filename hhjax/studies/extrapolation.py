@@ -9,8 +9,9 @@ import math
 import numpy as np
 import xarray as xr
 
-from hhjax.studies.cautions import at_points, step_error
+from hhjax.studies.cautions import at_points
 from hhjax.studies.line_fit import Line, fit_leading
+from hhjax.studies.step_size import StepError
 
 # The total's variance over its squared mean, `v`, is the small parameter of the series in 1 / m.
 # Above this, near-extinctions bend the level, and can even flatten it.
@@ -57,37 +58,43 @@ def lifetime_slope(m: np.ndarray, lifetime: np.ndarray, se: np.ndarray, is_mixin
     return line.allowing_for(m, (0.5 if is_mixing else 1.0) * np.log(m), errors)
 
 
-def extrapolate_step(dataset: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
-    """The error is of first order, so a line through the two smallest steps meets `tau = 0`.
+def extrapolate_step(dataset: xr.Dataset, step: StepError | None) -> tuple[xr.Dataset, list[str]]:
+    """Against `tau` to the power of its order, a line through the two smallest steps meets 0.
 
-    The second order is taken to be `step_error` times the first, or what a third step shows
-    beyond its noise, if that is more.
+    The next order is taken to be `tau` times the step's rate times this one, or what a third step
+    shows beyond its noise, if that is more.
     """
-    if dataset.sizes.get("tau", 0) < 2:
+    if step is None or dataset.sizes.get("tau", 0) < 2:
         return dataset, []
     finest = dataset[["f", "f_se"]].sortby("tau").isel(tau=slice(3))
     tau = finest.tau.values
 
-    def combined(weights: np.ndarray) -> tuple[xr.DataArray, xr.DataArray]:
-        steps = finest.isel(tau=slice(len(weights)))
-        along = xr.DataArray(weights, dims="tau")
-        variance = ((along * steps.f_se) ** 2).sum("tau", skipna=False)
-        return (along * steps.f).sum("tau", skipna=False), variance**0.5
+    def combined(weights: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+        used = finest.where(weights != 0, 0)
+        variance = ((used.f_se * weights) ** 2).sum("tau", skipna=False)
+        return (used.f * weights).sum("tau", skipna=False), variance**0.5
 
-    def to_zero(count: int) -> np.ndarray:
-        return np.linalg.inv(np.vander(tau[:count] / tau[0], increasing=True))[0]
+    def to_zero(count: int) -> xr.DataArray:
+        """The weights of the steps in the limit of a series through the first `count`."""
+
+        def at_order(order: int) -> xr.DataArray:
+            powers = np.r_[0, order + np.arange(count - 1)]
+            weights = np.linalg.inv((tau[:count, None] / tau[0]) ** powers)[0]
+            return xr.DataArray(np.pad(weights, (0, len(tau) - count)), dims="tau")
+
+        return xr.where(step.order == 1, at_order(1), at_order(2))
 
     value, noise = combined(to_zero(2))
-    correction = abs(combined(to_zero(2) - [1, 0])[0])
-    bias = correction * step_error(dataset, tau[1])
+    correction = abs(combined(to_zero(2) - to_zero(1))[0])
+    bias = correction * tau[1] * step.rate
     if len(tau) > 2:
-        bend, bend_se = combined(to_zero(3) - np.append(to_zero(2), 0))
+        bend, bend_se = combined(to_zero(3) - to_zero(2))
         bias = xr.ufuncs.fmax(bias, (bend**2 - bend_se**2).clip(0) ** 0.5)
     bias = bias.transpose(*value.dims)
     fails = (bias > correction) & (bias > 2 * noise)
     note = (
-        "f_extrapolated is withheld, because f is not yet linear in tau. Add smaller steps, "
-        f"such as tau = {tau[0] / 2:.3g} and {tau[0] / 4:.3g}."
+        "f_extrapolated is withheld, because f does not yet follow one power of tau. Add smaller "
+        f"steps, such as tau = {tau[0] / 2:.3g} and {tau[0] / 4:.3g}."
     )
     found = {"f_extrapolated": value, "f_extrapolated_se": (noise**2 + bias**2) ** 0.5}
     return (

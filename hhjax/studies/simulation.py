@@ -3,21 +3,18 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
 from hhjax import limits
-from hhjax.config.grid import Grid
 from hhjax.config.plans import largest_factors, programmes
 from hhjax.config.sections import Config
 from hhjax.config.times import Times
 from hhjax.config.values import is_sweep
 from hhjax.engines import engine_for
 from hhjax.engines.initial import Initial
-from hhjax.engines.leap_steps import round_step
 from hhjax.ensemble.task import Protocol, Recording, Task
 from hhjax.errors import SettingError
 from hhjax.model.point import Point
 from hhjax.studies.population import Population
+from hhjax.studies.step_size import with_steps
 
 _UNIT_SECONDS = 60
 _UNIT_BYTES = 2**25
@@ -35,23 +32,6 @@ def required_seed(config: Config) -> int:
     if config.simulation.seed is None:
         raise SettingError("simulation.seed", "is missing. Give any whole number, such as 1.")
     return config.simulation.seed
-
-
-def _settle_tau(config: Config, grid: Grid, points: Sequence[Point]) -> None:
-    method = config.simulation.method
-    if method == "exact" and "tau" in grid.values:
-        with grid.checking(0):
-            raise SettingError("simulation.tau", "`method: exact` has no step. Remove tau.")
-    if method == "sequential" and "tau" not in grid.values:
-        raise SettingError(
-            "simulation.tau", "is missing, and `method: sequential` needs it. Add it."
-        )
-    if method == "tau_leap" and "tau" not in grid.values:
-        # Rates by type are not on the grid; the engine refuses them.
-        gamma, b = (grid.values.get(name, np.ones([1] * len(grid.dims))) for name in ("gamma", "b"))
-        most = largest_factors(*(point.programme for point in points))
-        tau = 0.25 / np.maximum(gamma * most.gamma, b * most.b)
-        grid.values["tau"] = round_step(tau) if config.has_interventions else tau
 
 
 def _initial(config: Config) -> Initial:
@@ -129,9 +109,7 @@ def build_points(config: Config, population: Population, protocol: Protocol) -> 
     grid, method = population.grid, config.simulation.method
     plans = zip(population.points, programmes(grid, protocol.t_max), strict=True)
     points = [point._replace(programme=plan, method=method) for point, plan in plans]
-    _settle_tau(config, grid, points)
-    steps = grid.column("tau").tolist() if "tau" in grid.values else [None] * grid.size
-    points = [point._replace(tau=tau) for point, tau in zip(points, steps, strict=True)]
+    points = with_steps(config, grid, points)
     for index, point in enumerate(points):
         with grid.checking(index):
             _check_point(point, protocol)

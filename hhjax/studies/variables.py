@@ -19,6 +19,7 @@ LONG_NAMES = {
     "m": "number of households",
     "L": "distance within which households are linked",
     "tau": "step",
+    "order": "power of the step in its bias",
     "treat": "share cured by each treatment",
     "every": "time between treatments",
     "replica": "replica index",

@@ -15,9 +15,9 @@ N, M, W, B = 3, 501, 0.2, 1.0
 
 
 @functools.cache
-def _c_program() -> tuple[Path, tempfile.TemporaryDirectory[str]]:
+def _c_program(name: str) -> tuple[Path, tempfile.TemporaryDirectory[str]]:
     folder = tempfile.TemporaryDirectory()
-    program, source = Path(folder.name, "ring_sis"), Path(__file__).with_name("ring_sis.c")
+    program, source = Path(folder.name, name), Path(__file__).with_name(f"{name}.c")
     flags = ["-O3", "-march=native", f"-DMEMBERS={N}"]
     subprocess.run([os.environ.get("CC", "cc"), *flags, source, "-o", program, "-lm"], check=True)
     return program, folder
@@ -28,7 +28,7 @@ def c_run(
 ) -> dict[str, float]:
     """It samples each unit of time from `burn_in` on."""
     arguments = map(str, (m, L, W, B, fraction, t_max, burn_in, replicas, seed))
-    return json.loads(subprocess.check_output([_c_program()[0], *arguments]))
+    return json.loads(subprocess.check_output([_c_program("ring_sis")[0], *arguments]))
 
 
 def c_baseline(
@@ -39,6 +39,13 @@ def c_baseline(
         found = c_run(m, L, fraction, t_max, t_max / 6, replicas)
         events, seconds = events + found["events"], seconds + found["seconds"]
     return events / seconds
+
+
+def c_leaps(m: int, L: int, replicas: int, t_max: float, tau: float, order: int) -> float:
+    """Households' steps a second, by hand-written AVX2."""
+    arguments = map(str, (m, L, replicas, t_max, tau, order))
+    found = json.loads(subprocess.check_output([_c_program("ring_leap")[0], *arguments]))
+    return found["household_steps"] / found["seconds"]
 
 
 def eon(households: Any, t_max: float) -> Callable[[], float]:

@@ -12,6 +12,8 @@ SECTIONS = (
     "populations",
     "treatments",
     "stepping",
+    "leaps",
+    "few",
     "cores",
     "field",
 )

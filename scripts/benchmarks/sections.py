@@ -1,6 +1,7 @@
 """The comparisons. Contestants take turns, and each ratio is the median over the turns."""
 
 import functools
+import itertools
 import os
 import time
 import warnings
@@ -30,6 +31,7 @@ SHAPES = [
     (50_001, 150, 32, 60),
     (1_000_001, 150, 8, 8),
 ]
+LEAP_SHAPES = [(501, 150, 256, 1100), (20_001, 12, 16, 400)]
 MODEL, RING = hhjax.Model(n=N, w=W, b=B), hhjax.Ring(M, 150)
 
 warnings.simplefilter("ignore", hhjax.ResultWarning)
@@ -168,6 +170,32 @@ def stepping() -> None:
     compare("Steps on the ring", runs, unit="time")
     sizes = {f"m = {m:.0e}": leap(layout=hhjax.Ring(m, "all")) for m in (10**4, 10**9)}
     compare("Tau-leap, random mixing", sizes, unit="time")
+
+
+def _household_steps(m: int, L: int, tau: float, **keys: Any) -> Speed:
+    run = ours(layout=hhjax.Ring(m, L), per_time=True, method="tau_leap", tau=tau, **keys)
+    return lambda: run() * m / tau
+
+
+def leaps() -> None:
+    tau = 0.25
+    for (m, L, replicas, t_max), order in itertools.product(LEAP_SHAPES, (1, 2)):
+        keys = {"replicas": replicas, "t_max": t_max, "order": order}
+        runs = {"AVX2 in C": functools.partial(rivals.c_leaps, m, L, replicas, t_max, tau, order)}
+        for path in native.paths()[:-1]:
+            runs[f"hhjax, {path}"] = _household_steps(m, L, tau, env={"HHJAX_SIMD": path}, **keys)
+        title = f"Order {order}: m = {m:,}, L = {L}, {replicas} replicas, t_max = {t_max:,}"
+        compare(title, runs, unit="steps")
+
+
+def few() -> None:
+    edges = networkx.to_pandas_edgelist(networkx.random_regular_graph(6, 10_000, seed=1))
+    people, network = hhjax.Model(n=1, w=0, b=1.8), hhjax.Network(edges)
+    runs = {
+        f"{replicas} replica(s)": ours(people, network, replicas=replicas, t_max=t_max)
+        for replicas, t_max in ((1, 2400), (2, 1200), (8, 600), (32, 200))
+    }
+    compare("A regular graph of degree 6 and 10,000 nodes", _c() | runs)
 
 
 def cores() -> None:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from kernel_choices import without_guard
+from leap_law import Case, by_leaps
 from small_population import ring_links, totals
 from support import agrees, config_keys
 
@@ -181,6 +182,17 @@ def test_a_quasi_stationary_replica_never_dies():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("order", [1, 2])
+def test_leaps_have_the_law_of_their_order(order):
+    keys = {"ring.m": 3, "simulation.method": "tau_leap", "simulation.tau": 0.75}
+    infected = run(keys | {"simulation.order": order}).infected.sel(time=T_MAX)
+    case = Case([(3,)] * 3, ring_links(3, 1), **RATES)
+    means = {k: by_leaps(case, T_MAX, 0.75, k) @ np.arange(10) for k in (1, 2)}
+    error = infected.std() / REPLICAS**0.5
+    assert [k for k in means if agrees(infected.mean(), means[k], error)] == [order]
+
+
+@pytest.mark.slow
 def test_the_rates_of_one_group_of_a_fit():
     """People who live alone have the level `1 - gamma / b`."""
     rows = "site,size,infected,households\nx,1,0,50\nx,1,1,50\ny,1,0,25\ny,1,1,75\n"
@@ -202,6 +214,7 @@ def test_the_rates_of_one_group_of_a_fit():
         ({"torus.m": 25}, "torus: cannot go with `ring`"),
         ({"network.edges": "links.csv"}, "network: cannot go with `ring`"),
         ({"simulation.tau": 0.1}, "simulation.tau: `method: exact` has no step"),
+        ({"simulation.order": 1}, "simulation.order: `method: exact` has no order"),
         ({"simulation.times": [1]}, "simulation.times: cannot go with sample_every"),
         ({"critical.precision": 0.01}, "critical.precision: has no effect in `study: ensemble`"),
         ({"critical.exponents": True}, "critical.exponents: has no effect in `study: ensemble`"),
@@ -219,7 +232,7 @@ def test_no_key_is_left_out():
     in_own_tests = ["ring.L", "torus.L", "initial.count", "initial.steady"]
     in_own_tests += [f"simulation.{key}" for key in ("replicas", "sample_every", "times", "seed")]
     in_own_tests += [f"simulation.{key}" for key in ("burn_in", "record", "quasi_stationary")]
-    in_own_tests += ["model.from", "model.group"]
+    in_own_tests += ["model.from", "model.group", "simulation.order"]
     sections = ("model.", "ring.", "torus.", "network.", "initial.", "simulation.")
     keys = {key for key in config_keys() if key.startswith(sections)}
     assert keys == {*in_laws, *in_own_tests}

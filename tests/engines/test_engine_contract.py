@@ -17,7 +17,17 @@ from hhjax.names import METHODS
 from hhjax.workspace import Stopped, Workspace
 
 MODEL = hhjax.Model(n=3, w=0.3, b=1.4, gamma=0.9)
-QUICK = {("exact", 2, "native:avx2"), ("exact", "all", "native:portable"), ("tau_leap", 2, "jax")}
+QUICK = {
+    ("exact", 2, "native:avx2"),
+    ("exact", "all", "native:portable"),
+    ("tau_leap", 2, "native:avx2"),
+}
+
+
+def is_compiled(method, L):
+    return method == "exact" or (method == "tau_leap" and L != "all")
+
+
 ENGINES = [
     pytest.param(
         (method, L, kernel),
@@ -26,7 +36,7 @@ ENGINES = [
     )
     for method in METHODS
     for L in (2, "all")
-    for kernel in (["jax", *NATIVE, "warp"] if method == "exact" else ["jax"])
+    for kernel in (["jax", *NATIVE, "warp"] if is_compiled(method, L) else ["jax"])
 ]
 
 

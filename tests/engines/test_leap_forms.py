@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from hhjax.engines import engine_for, leap_placed, sampling
+from hhjax.kernels import linked, xla
 from hhjax.kernels.streams import replica_streams
 from hhjax.model import Ring
 from hhjax.model.households import Households
@@ -42,19 +43,22 @@ def test_both_forms_count_the_same_neighbours_and_make_the_same_step(x64, monkey
     engine = engine_for(point)
     sizes = random.permuted(np.tile(np.repeat([1, 4], households.numbers), (LANES, 1)), axis=1)
     census = random.binomial(sizes.T, 0.6).astype(np.uint8)
-    rates = {name: np.full(LANES, rate) for name, rate in engine.rates(point).items()}
+    rates = {
+        name: np.full(LANES, rate) for name, rate in (engine.rates(point) | {"point": 0}).items()
+    }
 
-    def step(fuses, census, stream, table):
+    def step(census, stream, table):
         state = engine.start(census, np.zeros(LANES), stream, rates, table)
         after = engine.advance(state, rates, table, np.ones(LANES))
         by_size = engine.all_kind_totals(after.population)
-        return engine.infected_neighbours(fuses, state, table), after, by_size
+        return linked.on_lattice(engine, rates, table, census.astype(np.int32)), after, by_size
 
     found, stream = [], replica_streams("forms", np.arange(LANES))
     for fuses in (False, True):
-        monkeypatch.setattr(leap_placed, "by_platform", lambda work, *x, f=fuses: work(f, *x))
+        for module in leap_placed, linked, xla:
+            monkeypatch.setattr(module, "by_platform", lambda work, *x, f=fuses: work(f, *x))
         table = engine.table(point) | {"sizes": sizes}
-        found.append(jax.device_get(jax.jit(functools.partial(step, fuses))(census, stream, table)))
+        found.append(jax.device_get(jax.jit(functools.partial(step))(census, stream, table)))
     np.testing.assert_equal(*map(jax.tree.leaves, found))
     neighbours, after, by_size = found[0]
     np.testing.assert_array_equal(neighbours, links_of(layout) @ census)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from populations import MEMBERS, PLAN, fits, hub
+from populations import MEMBERS, PLAN, fits, point_of
 from scipy.integrate import simpson
 from small_population import ring_links, totals
 from support import agrees, reference
@@ -19,18 +19,24 @@ from hhjax.ensemble.task import Protocol, Recording, Task
 from hhjax.errors import SettingError
 from hhjax.model import Ring
 from hhjax.model.households import Households
-from hhjax.model.layouts.torus import TorusLayout
 from hhjax.model.point import Point
 from hhjax.model.programme import programme
-from hhjax.studies import plan as planned
 from hhjax.workspace import Stopped, Workspace
 
 ROWS = [
     pytest.param(kind, row, id=f"{kind} {index}", marks=pytest.mark.slow)
-    for kind in ("sizes", "torus", "importation", "interventions")
-    for index, row in enumerate(reference("populations")[kind])
+    for kind, rows in reference("populations").items()
+    if kind not in ("about", "scf")
+    for index, row in enumerate(rows)
 ]
 SIZES = [1, 2, 4]  # on a ring of three every arrangement is the same, and is random mixing
+EIGHT_TYPES = {
+    "households": Households((8,), (101,), (1,) * 8),
+    "layout": Ring.layout(101, 50),
+    "w": ((0.1,) * 8,) * 8,
+    "b": tuple(map(tuple, np.eye(8))),
+    "gamma": (1.0,) * 8,
+}
 BOTH = pytest.mark.parametrize("L", [1, pytest.param("all", marks=pytest.mark.slow)])
 
 
@@ -59,12 +65,8 @@ def simulated(point, times, replicas, **keys):
 
 @pytest.mark.parametrize(("kind", "row"), ROWS)
 def test_small_steps_give_the_reference_answers(kind, row):
-    households = Households.counted(np.array(row.get("sizes") or [row["n"]] * row["m"]))
-    layout = (TorusLayout if kind == "torus" else Ring.layout)(households.m, row["L"])
-    rates = row["w"], row["b"], row["gamma"], row.get("importation", 0.0), row.get("exponent")
-    plan = programme(row.get("interventions", []), row["t"])
-    point = Point(households, layout, *rates, plan, "tau_leap", 0.02)
-    replicas = 2**11 if row["L"] == "all" else 2**15
+    point = point_of(kind, row)._replace(method="tau_leap", tau=0.02)
+    replicas = 2**11 if point.layout.is_mixing else 2**15
     assert fits(simulated(point, [row["t"]], replicas)["infected"][:, 0], row["infected"])
     if kind == "torus" and row["n"] == 2:  # it is the test that is on trial here
         wrong = point._replace(gamma=1.02 * point.gamma)
@@ -160,7 +162,7 @@ def test_a_change_on_the_grid_splits_nothing():
     steps, epochs = cut(programme([{"at": 0.1, "every": 0.1, "treat": 0.5}], 1000), 0.1)
     assert [step.ticks for step in steps] == [1]
     np.testing.assert_array_equal(epochs["ends"][:10_000], np.arange(1, 10_001))
-    assert round_step(np.array([0.25, 0.2, 0.0999, 7e-13])).tolist() == [0.2, 0.2, 0.05, 5e-13]
+    assert round_step(np.array([0.25, 0.2, 0.0999, 7e-13])).tolist() == [0.25, 0.2, 0.05, 5e-13]
 
 
 @pytest.mark.slow
@@ -192,30 +194,40 @@ def test_a_large_population_follows_the_scf_from_its_steady_state(ring, monkeypa
     assert (abs(run.f_mean - run.f_trajectory) < 4.9 * run.f_mean_se + step_error).all()
 
 
-def test_with_interventions_the_default_step_is_round():
-    simulation = {"method": "tau_leap", "t_max": 70_000, "seed": 1, "sample_every": 7}
-    config = {"model": {"n": 3, "w": 0.2, "b": 1.37}, "ring": {"m": 501, "L": 5}}
-    config |= {"simulation": simulation, "interventions": [{"at": 7, "every": 7, "treat": 0.1}]}
-    assert planned(config)[1].grid.column("tau").tolist() == [0.1]
+@pytest.mark.slow
+@pytest.mark.parametrize("by", ["person", "household"])
+def test_member_types_under_random_mixing_have_the_law_of_a_ring_of_three(by):
+    plan = programme([{"at": 0.5, "treat": 0.4, "by": by}, {"at": 0.3, "scale": {"b": 2}}], 1)
+    point = Point(Households((3,), (3,), (2, 1)), Ring.layout(3, 1), *MEMBERS, 0.05, None, plan)
+    keys = {"times": [1], "initial": Initial(None, 4)}
+    wanted = simulated(point, replicas=2**17, **keys)["group_totals"]
+    leaps = point._replace(layout=Ring.layout(3, "all"), method="tau_leap", tau=0.05)
+    found = simulated(leaps, replicas=2**12, **keys)["group_totals"]
+    for ours, theirs in zip(found.T.astype(int), wanted.T.astype(int), strict=True):
+        assert fits(ours, np.bincount(theirs, minlength=7) / len(theirs))
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"layout": hub(3)}, "Use `method: exact`"),
-        ({"households": Households((3,), (3,), (2, 1)), "w": MEMBERS[0]}, "without member types"),
+        (EIGHT_TYPES, "model.members: so many types .* 1,000 MB. Merge"),
+        (
+            {"households": Households((3,), (3,), (2, 1)), "layout": Ring.layout(3, "all")}
+            | {"w": MEMBERS[0], "b": MEMBERS[1], "gamma": (1e6, 1.0)},
+            "simulation.tau: a household could have .* Lower tau to 0.00",
+        ),
         ({"households": Households((1, 101), (2, 1))}, "model.sizes: .* up to 100"),
         (
             {
                 "households": Households(tuple(range(1, 101)), (1,) * 100),
-                "layout": Ring.layout(100, 9),
+                "layout": Ring.layout(100, 20),
             },
             "so many large sizes",
         ),
         ({"b": 1e5, "programme": programme([{"at": 1, "scale": {"b": 1e6}}], 4)}, "factor of 1e"),
         (
             {"programme": programme([{"at": 0, "every": math.e, "treat": 0.1}], 9000)},
-            f"room for {limits.LEAP_STEPS:,}. .* such as 0.2,",
+            f"room for {limits.LEAP_STEPS:,}. .* such as 0.25,",
         ),
     ],
 )

@@ -2,13 +2,17 @@
 
 import math
 
+import jax
 import numpy as np
 import pytest
 from support import agrees
 
 import hhjax
-from hhjax.engines import Point, leap_placed, leaps
+from hhjax.engines import Point, leap_tables
+from hhjax.engines.leap_chances import propagators
 from hhjax.engines.leap_steps import Step
+from hhjax.kernels.leap import force_row, invert
+from hhjax.model.households import Households
 from hhjax.model.programme import Factors
 
 MODEL = hhjax.Model(n=3, w=0.2, b=1)
@@ -20,7 +24,7 @@ def leap(ring, model=MODEL, **keys):
 
 
 def test_at_long_range_the_level_is_right():
-    run = leap(hhjax.Ring(m=501, L=150), tau=0.5, replicas=256, t_max=850)
+    run = leap(hhjax.Ring(m=501, L=150), tau=0.5, order=1, replicas=256, t_max=850)
     assert float(run.f) == pytest.approx(0.2606, abs=0.001)
     assert float(run.sigma_total) == pytest.approx(31.4, rel=0.02)
 
@@ -28,7 +32,12 @@ def test_at_long_range_the_level_is_right():
 @pytest.mark.slow
 def test_at_short_range_the_bias_falls_with_tau_and_extrapolates_away():
     run = leap(
-        hhjax.Ring(m=501, L=10), tau=[1, 0.5, 0.25, 0.125], replicas=512, t_max=850, record=[]
+        hhjax.Ring(m=501, L=10),
+        tau=[1, 0.5, 0.25, 0.125],
+        order=1,
+        replicas=512,
+        t_max=850,
+        record=[],
     )
     assert (run.f.diff("tau") < 0).all()
     assert float(run.f_extrapolated) == pytest.approx(0.2313, abs=0.002)
@@ -38,8 +47,39 @@ def test_at_short_range_the_bias_falls_with_tau_and_extrapolates_away():
 
 
 @pytest.mark.slow
+def test_at_order_2_the_default_step_is_within_1_percent():
+    run = leap(hhjax.Ring(m=501, L=10), replicas=1024, t_max=850, record=[])
+    assert float(run.tau) == 0.25
+    assert float(run.f) == pytest.approx(0.2313, rel=0.005)
+    assert float(run.sigma_total) == pytest.approx(37.7, rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model",
+    [
+        MODEL,
+        hhjax.Model(
+            members={"adult": 1, "child": 1},
+            w=[[0, 0.3], [0.15, 0]],
+            b=[[0.9, 0.2], [0.6, 0.7]],
+            gamma={"adult": 1, "child": 0.8},
+        ),
+    ],
+    ids=["like people", "members"],
+)
+def test_at_order_2_a_whole_unit_of_time_gives_the_linear_noise(model):
+    run = leap(hhjax.Ring(m=10**7, L="all"), model, tau=1, t_max=1100, sample_every=1, record=[])
+    assert agrees(run.f, run.f_scf, run.f_se, 1e-7)
+    assert agrees(run.sigma_total, run.sigma_total_lna, run.sigma_total_se)
+    assert run.sigma_total_se < 0.005 * run.sigma_total
+
+
+@pytest.mark.slow
 def test_a_billion_households_give_the_scf_and_tend_to_the_lna():
-    run = leap(hhjax.Ring(m=10**9, L="all"), tau=[1, 0.05], t_max=500, burn_in=100, record=[])
+    run = leap(
+        hhjax.Ring(m=10**9, L="all"), tau=[1, 0.05], order=1, t_max=500, burn_in=100, record=[]
+    )
     for tau in run.tau:
         point = run.sel(tau=tau)
         assert agrees(point.f, point.f_scf, point.f_se)
@@ -79,24 +119,40 @@ def test_a_sample_between_steps_shows_the_last_whole_step():
 def test_the_default_step_follows_the_faster_of_gamma_and_b():
     model = hhjax.Model(n=3, w=0.2, b=[1, 5], gamma=2)
     run = leap(hhjax.Ring(m=501, L=150), model, t_max=1, burn_in=0, replicas=64)
-    assert run.tau.values.tolist() == [0.125, 0.05]
+    assert run.tau.values.tolist() == [0.1, 0.05]
 
 
-def test_alias_tables_hold_their_chances_to_32_bits():
-    point = Point.plain(4, 9, 2, 0.3, 1, 0.8, "tau_leap", 0.4)
-    chances = leaps.propagators(point, Step(1, Factors()), np.array([0, 1e-5, 32]))
-    table = leap_placed._alias_table(chances.reshape(-1, 5), 3).astype(np.int64)
-    for entries, wanted in zip(table, chances.reshape(-1, 5), strict=True):
-        held = (entries >> 3) + np.bincount(entries & 7, 2**29 - (entries >> 3), minlength=8)
-        np.testing.assert_allclose(held, np.r_[wanted, 0, 0, 0] * 2**32, rtol=0, atol=3)
-        assert not held[5:].any()
+@pytest.mark.parametrize("n", [1, 4, 5, 24, 25, 100])
+def test_a_tree_of_thresholds_inverts_its_distribution_to_31_bits(n):
+    point = Point.plain(n, 9, 2, 0.3 / n, 1, 0.8, "tau_leap", 0.4)
+    shape = leap_tables.table_shape(point)
+    chances = propagators(point, Step(1, Factors()), np.array([[0], [1e-5], [2]]))[
+        :, [0, n // 2, n]
+    ]
+    table = {"points": {"thresholds": leap_tables.as_thresholds(chances, shape)[None]}}
+    below = chances.reshape(9, -1).cumsum(1) * 2**31
+    draws = np.clip(np.hstack([below - 1.5, below + 1.5]), 0, 2**31 - 1).astype(np.uint32)
+    roots = np.broadcast_to(shape.nodes * np.arange(9, dtype=np.int32)[:, None], draws.shape)
+    inverse = jax.jit(invert, static_argnums=3)
+    found = inverse({"point": np.zeros(1, int)}, table, roots, shape.member_types[0], 2 * draws)
+    np.testing.assert_array_equal(found, (draws[..., None] >= np.rint(below)[:, None]).sum(-1))
 
 
-def test_dithered_rows_average_to_the_number_of_neighbours():
-    values, dither = leap_placed._row_values(10**7), np.arange(2**16, dtype=np.uint32) << 16
-    for neighbours in (0, 1, 255, 256, 257, 1001, 123_457, 10**7):
-        rows = leap_placed._row(np.full(dither.size, neighbours, np.int32), dither)
-        assert values[np.asarray(rows)].mean() == neighbours
+def test_dithered_rows_average_to_the_linked_cases():
+    values, dither = leap_tables.dithered_values(10**7), np.arange(2**16, dtype=np.uint32) << 16
+    for cases in (0, 2**-9, 1, 7.25, 255, 255.5, 256, 257, 1001, 123_457, 10**7):
+        rows = force_row(np.full(dither.size, cases, np.float32), dither)
+        assert values[np.asarray(rows)].mean() == cases
+
+
+def test_types_that_are_alike_to_other_households_are_one_source():
+    def sources(b):
+        plain = Point.plain(4, 9, 2, ((0.1,) * 3,) * 3, b, (1.0,) * 3)
+        point = plain._replace(households=Households((4,), (9,), (2, 1, 1)))
+        return leap_tables.sources(point).of_type
+
+    assert sources(((0.6, 0.3, 0.3), (0.2, 0.1, 0.1), (0, 0, 0))) == (0, 0, 0)
+    assert sources(((0.6, 0, 0.3), (0.2, 0, 0.2), (0, 0, 0))) == (0, -1, 1)
 
 
 @pytest.mark.slow

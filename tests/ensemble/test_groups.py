@@ -40,6 +40,10 @@ SWEEPS = {
     ],
     "members": [TYPED, TYPED._replace(layout=RingLayout(9, 3), w=MEMBERS[1], b=MEMBERS[0])],
 }
+SWEEPS |= {
+    f"{name} by leaps": [point._replace(method="tau_leap", tau=0.25) for point in SWEEPS[name]]
+    for name in ("plans", "torus", "placed sizes")
+}
 
 
 def tasks_of(points):

@@ -1,5 +1,6 @@
 """Slurm's settings that a one-node sandbox cannot have, with stand-ins for its commands."""
 
+import contextlib
 import dataclasses
 import json
 import os
@@ -10,14 +11,17 @@ from pathlib import Path
 
 import jax
 import pytest
+import xarray as xr
 from support import small_config, write_config
 
 import hhjax
 from hhjax.config.cluster_section import ClusterSection
+from hhjax.ensemble import choice
 from hhjax.errors import RunError
 from hhjax.jobs.identity import Identity
 from hhjax.jobs.parts import Parts
 from hhjax.jobs.slurm import environment, scripts, worker
+from hhjax.studies import plan
 
 
 @pytest.fixture
@@ -98,6 +102,24 @@ def test_a_job_that_asked_for_a_gpu_and_got_none_fails_at_once(tmp_path, monkeyp
     monkeypatch.setattr(worker, "local_devices", lambda: jax.devices("cpu"))
     with pytest.raises(RunError, match="asked for a GPU"):
         worker.ShareJob("", tmp_path / "out.nc", frozenset(), wants_gpu=True, force=False)()
+
+
+def test_a_gpu_job_that_falls_back_says_so_in_its_status_and_its_archive(cli, monkeypatch):
+    monkeypatch.setattr(worker, "_require_gpu", lambda: None)
+    monkeypatch.setattr(worker, "_running", [])
+    monkeypatch.setattr(worker.signal, "signal", lambda *_: None)
+    monkeypatch.setattr(worker, "compilation_cache", contextlib.nullcontext)
+    monkeypatch.setattr(choice, "_faults", {("native", jax.devices()[0]): "its driver is too old"})
+    monkeypatch.delenv("HHJAX_KERNEL", raising=False)
+    study = plan(small_config())[1]
+    units = frozenset(unit.name for unit in study.units)
+    worker.ShareJob(study.config_text, Path("a.nc").absolute(), units, True, force=False)()
+    said = (
+        "ran on the slower jax kernel, as the native kernel cannot be used: its driver is too old"
+    )
+    assert said in cli("status", "a.nc").err
+    assert said in cli("merge", "a.nc").err
+    assert said in xr.load_dataset("a.nc").warnings
 
 
 def tries(job):

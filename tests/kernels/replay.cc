@@ -23,6 +23,7 @@ int main(int argc, char** argv) {
   if (path == nullptr) return 3;
   path(batch);
   for (int name = 0; name < hh::kChanged; ++name) {
+    if (name == hh::kScratch) continue;  // what is left there depends on a vector's width
     if (!data[name].empty() && std::fwrite(data[name].data(), data[name].size(), 1, stdout) != 1)
       return 2;
   }

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from core_inputs import as_bytes, first_call
 from kernel_choices import use_kernel
-from populations import MEMBERS, hub
+from populations import MEMBERS, hub, network
 
 from hhjax.devices import own_settings
 from hhjax.engines.initial import Initial
@@ -61,6 +61,14 @@ RUNS = {
     ),
     "hub": (Point(Households((1, 2), (200, 99)), hub(299), 90, 5, 0.1), RESTARTED),
 }
+RUNS |= {
+    f"{name} by leaps": (RUNS[name][0]._replace(method="tau_leap", tau=0.4), RUNS[name][1])
+    for name in ("ring", "full ring", "torus", "members", "hub")
+}
+RUNS["even network"] = (
+    Point(Households((2,), (4,)), network(4, [(0, 1, 1), (1, 2, 1)]), 1, 2, 1),
+    {},
+)
 
 
 @functools.cache
@@ -70,9 +78,8 @@ def call_and_answer(name):
     given = first_call(point, Protocol(1, np.arange(0, 6, 0.25), 6.0, 1.0, **keys), width, 200)
     count = len(buffers.Changed._fields)
     with own_settings():
-        answer = b"".join(
-            np.asarray(x).tobytes() for x in native.call(given[:count], given[count:], {})
-        )
+        changed = native.call(given[:count], given[count:], {})
+    answer = b"".join(np.asarray(x).tobytes() for x in changed if x is not changed.scratch)
     return as_bytes(given), answer
 
 
@@ -91,7 +98,11 @@ def build(folder, compiler, paths, flags):
         "-fno-strict-aliasing",
         *flags,
     ]
-    jobs = {path: [CORE / "exact_path.cc", f"-DHH_PATH={path}", *FLAGS[path]] for path in paths}
+    jobs = {
+        f"{method}_{path}": [CORE / f"{method}_path.cc", f"-DHH_PATH={path}", *FLAGS[path]]
+        for method in ("exact", "leap")
+        for path in paths
+    }
     jobs |= {
         "faults": [CORE / "faults.cc"],
         "paths": [CORE / "paths.cc"],

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from kernel_choices import WARP, use_kernel, without_guard
-from populations import PLAN, fits, network
+from populations import PLAN, fits, network, point_of
 from small_population import ring_links, totals
 from support import reference
 
@@ -15,6 +15,7 @@ from hhjax.ensemble import driver
 from hhjax.ensemble.task import Protocol, Recording, Task
 from hhjax.model import Ring
 from hhjax.model.households import Households
+from hhjax.model.layouts.network import NetworkLayout
 from hhjax.model.layouts.torus import TorusLayout
 from hhjax.model.point import Point
 from hhjax.model.programme import programme
@@ -35,21 +36,6 @@ def kernel(request, monkeypatch):
     monkeypatch.setattr(driver, "batch_width", lambda *_: 1024)
     without_guard(monkeypatch)
     return use_kernel(request.param, monkeypatch)
-
-
-def point_of(name, row):
-    rates = [row[key] for key in ("w", "b", "gamma")]
-    if "members" in row:
-        households = Households((sum(row["members"]),), (row["m"],), tuple(row["members"]))
-        rates = [tuple(map(tuple, rates[0])), tuple(map(tuple, rates[1])), tuple(rates[2])]
-    else:
-        households = Households.counted(np.array(row.get("sizes") or [row["n"]] * row["m"]))
-    if "edges" in row:
-        layout = network(households.m, row["edges"], row["sizes"])
-    else:
-        layout = (TorusLayout if "torus" in name else Ring.layout)(households.m, row["L"])
-    plan = programme(row.get("interventions", []), row["t"])
-    return Point(households, layout, *rates, row.get("importation", 0.0), row.get("exponent"), plan)
 
 
 def simulated(point, times, replicas=REPLICAS, **keys):
@@ -82,15 +68,17 @@ def same_model(kind):
         b = ((1.3 * 2 / 3, 1.3 / 3),) * 2
         households, rates = Households((3,), (4,), (2, 1)), (((0.7, 0.7),) * 2, b, (0.8, 0.8))
         return Point(households, Ring.layout(4, 1), *rates), 1, ExactTokens
+    fixed = NetworkLayout(as_network(ring_links(4, 1)).links, np.full(4, 3, np.int32))
     return {
         "ring": (Point(plain, Ring.layout(4, 1), *rates), 1, ExactCaseList),
         "mixing": (Point(plain, Ring.layout(4, "all"), *rates), "all", ExactCumulativeCounts),
-        "network": (Point(plain, as_network(ring_links(4, 1)), *rates), 1, ExactTokens),
+        "even network": (Point(plain, as_network(ring_links(4, 1)), *rates), 1, ExactCaseList),
+        "network": (Point(plain, fixed, *rates), 1, ExactTokens),
     }[kind]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["ring", "mixing", "network", "types"])
+@pytest.mark.parametrize("kind", ["ring", "mixing", "even network", "network", "types"])
 def test_a_programme_with_every_kind_of_change(kernel, kind):
     point, L, engine = same_model(kind)
     times, plan = [0, 0.5, 1, 2, 2.7, 3.1, 4], programme(PLAN, 4)
@@ -107,7 +95,7 @@ def test_a_programme_with_every_kind_of_change(kernel, kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["ring", "mixing", "network"])
+@pytest.mark.parametrize("kind", ["ring", "mixing", "even network", "network"])
 def test_importation_from_nobody_infected(kernel, kind):
     point, L, _ = same_model(kind)
     found = simulated(point._replace(importation=0.02), [0, 3], initial=Initial(0.0))
@@ -137,6 +125,17 @@ def test_a_large_household_placed_at_random(kernel, layout):
         for row in np.eye(9, dtype=int)
     ]
     assert fits(simulated(point, [2])["infected"][:, 0], np.mean(places, 0)[0])
+
+
+@pytest.mark.slow
+def test_thinning_takes_a_network_of_unlike_degrees(kernel):
+    links = np.zeros((5, 5))
+    for source, target in (0, 1), (0, 2), (0, 3), (2, 3):  # and the last has no link
+        links[source, target] = links[target, source] = 0.3
+    point = Point(Households((2,), (5,)), as_network(links), 0.2, 1.3, 0.8, 0.03)
+    assert type(engine_for(point)) is ExactCaseList
+    exact = totals([2] * 5, links, 0.2, 1.3, 0.8, [2], importation=0.03)
+    assert fits(simulated(point, [2])["infected"][:, 0], exact[0])
 
 
 def test_a_treatment_of_everyone_ends_it_at_its_own_time(kernel):

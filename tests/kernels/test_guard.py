@@ -1,5 +1,7 @@
 """The choice of a kernel, its guard, and what the native handler refuses."""
 
+import itertools
+import math
 import subprocess
 import sys
 
@@ -7,6 +9,7 @@ import jax
 import numpy as np
 import pytest
 from kernel_choices import use_kernel
+from populations import MEMBERS, network
 from support import assert_same_data, small_config
 
 import hhjax
@@ -14,11 +17,19 @@ from hhjax.devices import own_settings
 from hhjax.engines import engine_for
 from hhjax.engines.alias import alias_table
 from hhjax.ensemble import choice, compiled_loop, guard, programs
+from hhjax.ensemble.guard_problems import Family, problem
 from hhjax.ensemble.lanes import Shape
 from hhjax.ensemble.task import Protocol
 from hhjax.errors import RunError
 from hhjax.kernels import buffers, native
+from hhjax.kernels.buffers import Form
+from hhjax.kernels.compiled import KernelMissing
+from hhjax.model.households import Households
+from hhjax.model.layouts.mixing import MixingLayout
+from hhjax.model.layouts.ring import RingLayout
+from hhjax.model.layouts.torus import TorusLayout
 from hhjax.model.point import Point
+from hhjax.studies import plan
 
 LEAP_TABLES = "thresholds", "recovery_weights", "chords"
 
@@ -53,6 +64,92 @@ def test_a_kernel_with_one_wrong_rate_is_caught(untried, monkeypatch):
     assert_same_data(guarded, hhjax.run(small_config()))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("buffer", "keys", "named"),
+    [
+        ("households", {"record": ["households"]}, "record of households"),
+        ("history", {"quasi_stationary": True}, "record of past states"),
+        ("replicas", {"method": "tau_leap"}, "number infected"),
+    ],
+)
+def test_the_guard_covers_what_a_run_records_and_its_method(
+    untried, monkeypatch, buffer, keys, named
+):
+    sound = native.call
+
+    def wrong(changed, given, plan):
+        changed = sound(changed, given, plan)
+        if buffer == "replicas":
+            column = list(buffers.REPLICA).index("infected")
+            return changed._replace(
+                replicas=changed.replicas.at[:, column].add(plan["form"] == Form.LEAP)
+            )
+        return changed._replace(**{buffer: getattr(changed, buffer) // 2})
+
+    monkeypatch.setattr(native, "call", wrong)
+    device = jax.devices()[0]
+    assert plan(small_config())[1].kernel(device) == "native"
+    with pytest.warns(hhjax.ResultWarning, match=f"differs from the reference, in the {named}"):
+        assert plan(small_config(**keys))[1].kernel(device) == "jax"
+
+
+def test_a_fault_that_shows_after_the_kernel_was_named_is_an_error(untried, monkeypatch):
+    def fault(kernel, family, device, recall):
+        return "record of past states" if family.is_quasi_stationary else None
+
+    monkeypatch.setattr(choice, "find_fault", fault)
+    points, device = [Point.plain(3, 9, 1, 1, 1, 1)], jax.devices()[0]
+    assert choice.kernel_name(points, device) == "native"
+    with pytest.raises(RunError, match=r"past states.*HHJAX_KERNEL=jax"):
+        choice.kernel_name(points, device, Protocol(1, [0], 0, quasi_stationary=True), quietly=True)
+
+
+@pytest.mark.slow
+def test_every_family_has_a_problem():
+    def layouts(m):
+        ring = np.arange(m)
+        yield from (RingLayout(m, 1), RingLayout(m, m // 2 - 1), MixingLayout(m))
+        yield from (TorusLayout(m, 1), TorusLayout(m, min(math.isqrt(m) // 2 - 1, 40)))
+        for weights in 1, 1 + ring % 3:
+            yield network(m, np.column_stack(np.broadcast_arrays(ring, (ring + 1) % m, weights)))
+        yield network(m, [(0, other, 1) for other in range(1, m)])
+
+    def people(m):
+        for sizes in {2: 1}, {9: 1}, {1: 1, 2: 1}, {1: 9, 12: 1}:
+            yield Households.from_shares(sizes, m), 0.1, 1.0, 1.0
+        for b in MEMBERS[1], ((1.0, 0.5), (1.0, 0.5)):
+            yield Households((3,), (m,), (2, 1)), MEMBERS[0], b, MEMBERS[2]
+
+    families = set()
+    for m in 9**2, 80**2, 260**2:
+        for layout, (households, *rates) in itertools.product(layouts(m), people(m)):
+            for method, tau, order in (
+                ("exact", None, 2),
+                ("tau_leap", 0.1, 1),
+                ("tau_leap", 0.1, 2),
+            ):
+                point = Point(households, layout, *rates, method=method, tau=tau, order=order)
+                if (engine := engine_for(point)).form is not None:
+                    families.add(Family.of(engine))
+    assert len(families) > 60
+    assert {Family.of(engine_for(problem(family))) for family in families} == families
+
+
+@pytest.mark.parametrize(
+    ("cause", "said"),
+    [("no working C++ compiler was found", "no working C"), (None, "build failed")],
+)
+def test_a_missing_library_tells_a_failed_build_from_a_missing_compiler(
+    monkeypatch, tmp_path, cause, said
+):
+    monkeypatch.setattr(hhjax.kernels, "__path__", [str(tmp_path)])
+    if cause:
+        (tmp_path / "not_built.txt").write_text(cause)
+    with pytest.raises(KernelMissing, match=said):
+        native._library_path()
+
+
 def test_a_stale_library_is_refused(untried, monkeypatch):
     monkeypatch.setattr(native, "source_hash", lambda: "other")
     monkeypatch.setattr(native, "_library", native._library.__wrapped__)
@@ -64,7 +161,7 @@ def test_a_kept_answer_saves_the_reference_but_is_never_believed_against_it(
     untried, monkeypatch, tmp_path
 ):
     monkeypatch.setenv("HHJAX_CACHE", str(tmp_path))
-    family = guard.Family.of(engine_for(Point.plain(3, 9, 1, 1, 1, 1)))
+    family = Family.of(engine_for(Point.plain(3, 9, 1, 1, 1, 1)))
     ran, outcome = [], guard.outcome
     monkeypatch.setattr(
         guard, "outcome", lambda name, *rest: (ran.append(name), outcome(name, *rest))[1]
@@ -88,7 +185,9 @@ def test_a_kept_answer_saves_the_reference_but_is_never_believed_against_it(
 def test_the_archive_names_the_kernel_that_ran(monkeypatch):
     use_kernel("native", monkeypatch)
     assert hhjax.run(small_config()).kernel == "native"
-    assert hhjax.run(small_config(method="tau_leap", tau=0.1)).kernel == "jax"
+    assert hhjax.run(small_config(method="tau_leap", tau=0.1)).kernel == "native"
+    mixing = small_config(method="tau_leap", tau=0.1) | {"ring": {"m": 21, "L": "all"}}
+    assert plan(mixing)[1].kernel(jax.devices()[0]) == "jax"
     monkeypatch.setenv("HHJAX_KERNEL", "nativ")
     with pytest.raises(hhjax.InputError, match="Did you mean 'native'"):
         hhjax.run(small_config())
@@ -171,7 +270,8 @@ def test_the_doctor_checks_each_kernel_and_says_what_is_missing(untried, cli, mo
     monkeypatch.setattr(warp, "started_warp", warp.started_warp.__wrapped__)
     monkeypatch.setattr(diagnosis, "_TIMED_SECONDS", 0)
     code, out, _ = cli("doctor")
-    assert (code, out.count("agrees with the reference"), out.count("events a second")) == (0, 3, 2)
+    assert (code, out.count("agrees with the reference"), out.count("events a second")) == (0, 6, 2)
+    assert out.count("leaps of a household a second") == 2
     assert "warp: missing, and not needed here: Warp does not import" in out
     assert out.endswith("A run uses native.\n")
     monkeypatch.setattr(choice, "find_fault", lambda *_, **__: "clock")

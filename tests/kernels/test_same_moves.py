@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from kernel_choices import COMPILED, NATIVE, use_kernel, without_guard
-from populations import MEMBERS, hub
+from populations import MEMBERS, hub, network
 
 from hhjax.devices import own_settings
 from hhjax.engines import engine_for
@@ -25,6 +25,9 @@ RATES = 0.3, 1.4, 0.9
 SEED = 2**63 + 5
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
+EVEN = network(9, [(home, (home + step) % 8, 1) for home in range(8) for step in (1, 3)])
+STAR = network(300, [(0, other, 1) for other in range(1, 300)])
+
 # The points of one batch, and its width.
 BATCHES = {
     "ranges": ([Point.plain(3, 41, L, *RATES) for L in (1, 7, 20)], 19),
@@ -40,6 +43,8 @@ BATCHES = {
     "long torus": ([Point(Households((1,), (259**2,)), TorusLayout(259**2, 12), *RATES)], 3),
     "one large household": ([Point(Households((2, 300), (59, 1)), RingLayout(60, 4), *RATES)], 11),
     "hub": ([Point(Households((2,), (300,)), hub(300), *RATES, 0.01)], 11),
+    "even network": ([Point(Households((3, 4), (3, 6)), EVEN, *RATES, 0.01)], 11),
+    "even hub": ([Point(Households((2,), (300,)), STAR, *RATES, 0.01)], 1),
     "members": ([Point(Households((3,), (25,), (2, 1)), TorusLayout(25, 1), *MEMBERS, 0.01)], 5),
     "mixed members": ([Point(Households((3,), (9,), (2, 1)), MixingLayout(9), *MEMBERS)], 5),
 }

@@ -19,6 +19,7 @@ from hhjax.model.point import Point
 from hhjax.studies import finite_size
 from hhjax.studies.cautions import exponent_cautions, step_cautions
 from hhjax.studies.extrapolation import extrapolate_step, level_limit, lifetime_slope
+from hhjax.studies.step_size import StepError
 
 SIZES = np.array([640, 320, 160, 80, 40, 20, 10, 5])
 RUNS = [slice(*ends) for ends in itertools.combinations(range(len(SIZES) + 1), 2)]
@@ -55,10 +56,14 @@ def test_on_any_run_of_sizes_the_lifetime_exponent_is_right_or_withheld(b):
     assert all(abs(fit.slope - action) < 1.5 * fit.slope_se < action / 2 for fit in given)
 
 
-def stepped(tau, level):
+def step_of(b, order=1):
+    return StepError(xr.DataArray((1.0 + b) / 2), xr.DataArray(order))
+
+
+def stepped(tau, level, order=1):
     tau = np.array(tau)
     variables = {"f": ("tau", level(tau)), "f_se": ("tau", np.full(len(tau), 1e-6))}
-    return extrapolate_step(xr.Dataset(variables, {"tau": tau, "b": 1.0, "gamma": 1.0}))
+    return extrapolate_step(xr.Dataset(variables, {"tau": tau}), step_of(1.0, order))
 
 
 @pytest.mark.parametrize("tau", [[0.1, 0.2], [0.5, 0.25], [1, 0.125, 0.5, 0.25]])
@@ -66,6 +71,15 @@ def test_the_error_at_no_step_covers_the_bend(tau):
     found, said = stepped(tau, lambda tau: 0.23 + 0.02 * tau / (1 + tau))
     assert not said
     assert 0.5 < (found.f_extrapolated - 0.23) / found.f_extrapolated_se < 1.5
+
+
+@pytest.mark.parametrize("tau", [[0.1, 0.2], [0.5, 0.25], [1, 0.125, 0.5, 0.25]])
+def test_at_order_2_the_line_is_in_the_square_of_the_step(tau):
+    found, said = stepped(tau, lambda tau: 0.23 + 0.02 * tau**2, order=2)
+    assert (float(found.f_extrapolated), said) == (pytest.approx(0.23, abs=1e-12), [])
+    found, said = stepped(tau, lambda tau: 0.23 + 0.02 * tau**2 / (1 + tau), order=2)
+    assert not said
+    assert 0.3 < (found.f_extrapolated - 0.23) / found.f_extrapolated_se < 1.5
 
 
 @pytest.mark.parametrize(
@@ -99,7 +113,7 @@ def branching(tau, b):
         dead.append((1 - stays + stays * dead[-1]) * math.exp(b * (1 - stays) * (dead[-1] - 1)))
     alive = 1 - np.array(dead[:: round(1 / tau)])
     variables = {"survival": ("time", alive), "final_survival": alive[-1], "f": 0.5}
-    return xr.Dataset(variables, {"time": np.arange(21.0), "tau": tau, "b": b, "gamma": 1.0})
+    return xr.Dataset(variables, {"time": np.arange(21.0), "tau": tau})
 
 
 @pytest.mark.parametrize("b", [1.5, 2.0, 8.0])
@@ -107,24 +121,33 @@ def branching(tau, b):
 def test_survival_draws_a_warning_once_its_bias_passes_its_error(b, tau):
     run, true = branching(tau, b), 1 - 1 / b
     replicas = true * (1 - true) / float(run.final_survival - true) ** 2
-    (said,) = step_cautions(run, math.ceil(replicas))
+    (said,) = step_cautions(run, math.ceil(replicas), step_of(b))
     assert all(word in said for word in ("surviv", "tau", "method: exact"))
-    assert not step_cautions(run, replicas / 100)
+    assert not step_cautions(run, replicas / 100, step_of(b))
 
 
 def test_a_step_is_not_blamed_where_nobody_dies_by_it():
     run = branching(0.25, 2.0)
     for alive in 0.0, 1.0:
         unmoved = run.assign(survival=run.survival * 0 + alive, final_survival=alive)
-        assert not step_cautions(unmoved, 10**6)
+        assert not step_cautions(unmoved, 10**6, step_of(2.0))
 
 
 def test_a_lifetime_draws_a_warning_unless_the_step_is_small():
     variables = {"lifetime": 2000.0, "lifetime_se": 100.0, "f": ("tau", [0.3, 0.3])}
-    run = xr.Dataset(variables, {"tau": [0.25, 0.001], "b": 1.0, "gamma": 1.0})
-    (said,) = step_cautions(run, 100)
+    run = xr.Dataset(variables, {"tau": [0.25, 0.001]})
+    (said,) = step_cautions(run, 100, step_of(1.0))
     assert "1 of 2 points (tau = 0.25)" in said
     assert "lifetime" in said
+
+
+@pytest.mark.parametrize(
+    ("lifetime", "order", "warns"), [(2000.0, 1, True), (2000.0, 2, False), (0.1, 2, True)]
+)
+def test_the_warning_follows_the_order_but_a_death_still_waits_for_its_step(lifetime, order, warns):
+    variables = {"lifetime": lifetime, "lifetime_se": lifetime / 20, "f": 0.3}
+    said = step_cautions(xr.Dataset(variables, {"tau": 0.05}), 100, step_of(1.0, order))
+    assert len(said) == warns
 
 
 def small_sizes(**changes):

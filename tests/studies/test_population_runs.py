@@ -122,7 +122,10 @@ def test_a_changed_edge_file_is_not_resumed(cli, villages):
 
 def test_a_pairing_that_is_not_built_is_refused_with_the_remedy():
     with pytest.raises(hhjax.InputError, match="exact"):
-        plan(ROOT / "configs" / "member_types.yaml", ["simulation.method=tau_leap"])
+        plan(
+            ROOT / "configs" / "member_types.yaml",
+            ["simulation.method=sequential", "simulation.tau=0.1"],
+        )
 
 
 @pytest.mark.slow

@@ -10,14 +10,16 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import ClassVar
 
+import numpy as np
 from submitit.helpers import DelayedSubmission
 
 from hhjax.console import say, tell
 from hhjax.devices import keep_off_gpus, local_devices
+from hhjax.ensemble.choice import known_fault
 from hhjax.errors import InputError, RunError
 from hhjax.jobs import local
 from hhjax.jobs.cache import compilation_cache
-from hhjax.jobs.parts import INPUTS, Parts, read_manifest
+from hhjax.jobs.parts import FALLBACK, INPUTS, Parts, read_manifest
 from hhjax.machine import allowed_cores
 from hhjax.studies import plan
 from hhjax.studies.base import Study
@@ -46,6 +48,14 @@ def _require_gpu() -> None:
             "this job asked for a GPU, and JAX sees none. Install hhjax[cuda], and load the "
             "driver's modules in cluster.setup; or set cluster.gpus to 0."
         )
+
+
+def _note_fallback(parts: Parts) -> None:
+    """Nobody reads the log of a job that runs, so `hhjax status` and the archive say it too."""
+    if parts.identity.kernel == "jax" and (fault := known_fault(local_devices()[0])):
+        warning = f"A job that asked for a GPU ran on the slower jax kernel, as {fault}."
+        parts.save(FALLBACK, {"warning": np.array(" ".join(warning.split()))})
+        parts.has_saved = False  # it is no progress
 
 
 def _study(config: str, output: Path) -> Study:
@@ -83,9 +93,12 @@ class ShareJob:
             return
         local.check_memory(study)
         parts.claim()
+        if self.wants_gpu:
+            _note_fallback(parts)
         missing = parts.missing([unit for unit in study.units if unit.name in self.units])
         say(f"{len(missing)} of this job's {len(self.units)} units are left to do.")
         say(f"Device: {parts.identity.device}. Cores: {allowed_cores()}.")
+        say(f"Kernel: {parts.identity.kernel}.")
         # The work has its own thread, so that a signal handler here can wait for its checkpoint.
         with compilation_cache(), ThreadPoolExecutor(1) as pool:
             signal.signal(signal.SIGTERM, lambda *_: parts.stop.set())

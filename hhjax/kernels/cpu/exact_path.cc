@@ -1,4 +1,6 @@
 // Exact events on one core. This is compiled for each instruction set, in the namespace HH_PATH.
+#include <type_traits>
+
 #include "../exact.h"
 #include "paired.h"
 #include "paths.h"
@@ -8,8 +10,25 @@ namespace {
 
 constexpr i64 kBeyondCache = 1 << 21;  // bytes of one list, from which fewer lanes are faster
 
-// What a hot loop may take for granted, and so need not test. Each adds to the one before.
-enum Assumed : u8 { kAnything, kClosedRing, kPlain };
+// What a hot loop may take for granted, and so need not test. A plain population is closed, has one
+// type, and has no programme that voids attempts.
+enum Assumed : u8 { kAnything, kClosedRing, kPlainRing, kPlainGraph };
+
+template <Assumed kAssumed, class P>
+HH_STEP Sizes<P> assuming(Sizes<P> sizes) {
+  if (kAssumed == kAnything) return sizes;
+  sizes.is_open = false;
+  sizes.links = kAssumed == kPlainGraph ? kGraph : kWindow;
+  if (kAssumed != kPlainGraph) sizes.has_even_links = false;
+  if (kAssumed == kClosedRing) return sizes;
+  sizes.is_driven = false;
+  sizes.has_sizes = false;
+  sizes.types = 1;
+  return sizes;
+}
+
+template <template <class> class Population>
+constexpr bool kHasTokens = std::is_same_v<Population<One>, Tokens<One>>;
 
 // A programme of treatments alone voids no attempt, so its hot loop need not know of it.
 bool voids_attempts(const Batch& batch) {
@@ -25,6 +44,14 @@ bool voids_attempts(const Batch& batch) {
   return false;
 }
 
+Assumed most_assumed(const Batch& batch) {
+  const Plan& plan = plan_of(batch);
+  if (plan.is_open != 0 || plan.links == kStencil) return kAnything;
+  const bool is_plain = plan.types == 1 && !voids_attempts(batch);
+  if (plan.links == kGraph) return is_plain && plan.form == kTokens ? kPlainGraph : kAnything;
+  return is_plain && batch.buffers[kSizes].width == 0 ? kPlainRing : kClosedRing;
+}
+
 // A pack of replicas. A lane whose replica ends takes the next. When none is left it shadows
 // another lane, making the same writes to the same places, so the hot loop needs no mask.
 template <class P, template <class> class Population>
@@ -38,19 +65,12 @@ class Pack {
   }
 
   // It stops when fewer replicas than this can move, and leaves them to a narrower pack.
-  void run(int fewest) {
-    const bool is_ring = sizes_.links == kWindow && !sizes_.is_open;
-    const bool is_plain =
-        is_ring && !sizes_.has_sizes && sizes_.types == 1 && !voids_attempts(batch_);
+  void run(int fewest, Assumed assumed) {
     for (u32 halted = kEveryLane; refill(halted, fewest);) {
       i64 end = step_ + kLongestRun;
       for (const i64 limit : ends_) end = limit < end ? limit : end;
       i64 most = end - step_;
-      if (is_plain) {
-        halted = run_hot<kPlain>(most);
-      } else {
-        halted = is_ring ? run_hot<kClosedRing>(most) : run_hot<kAnything>(most);
-      }
+      halted = run_hot(assumed, most);
       step_ = end - most;
       for (int lane = 0; most == 0 && lane < kWidth; ++lane)
         halted |= u32{ends_[lane] == step_} << u32(lane);
@@ -67,16 +87,7 @@ class Pack {
   // The copies stay in registers, where a store to a count cannot touch them.
   template <Assumed kAssumed>
   HH_COLD u32 run_hot(i64& most) {
-    Sizes<P> sizes = sizes_;
-    if (kAssumed >= kClosedRing) {
-      sizes.links = kWindow;
-      sizes.is_open = false;
-    }
-    if (kAssumed >= kPlain) {
-      sizes.is_driven = false;
-      sizes.has_sizes = false;
-      sizes.types = 1;
-    }
+    Sizes<P> sizes = assuming<kAssumed>(sizes_);
     Moving<P> now = now_;
     Population<P> population = population_;
     i64 left = most;
@@ -89,6 +100,15 @@ class Pack {
     now_.tokens = now.tokens;
     most = left;
     return halted;
+  }
+
+  u32 run_hot(Assumed assumed, i64& most) {
+    if constexpr (kHasTokens<Population>) {
+      if (assumed == kPlainGraph) return run_hot<kPlainGraph>(most);
+    } else {
+      if (assumed == kPlainRing) return run_hot<kPlainRing>(most);
+    }
+    return assumed == kClosedRing ? run_hot<kClosedRing>(most) : run_hot<kAnything>(most);
   }
 
   HH_STEP Own open(i64 index) const { return open_slot<Population<One>>(batch_, index); }
@@ -156,16 +176,76 @@ class Pack {
   int busy_ = 0;
 };
 
+HH_STEP Offer<One> offer_in_lane(const Offer<Many>& offers, int lane) {
+  Offer<One> own;
+  own.who = offers.who[lane];
+  own.where = offers.where[lane];
+  own.what = offers.what[lane];
+  own.whom = offers.whom[lane];
+  own.which = offers.which[lane];
+  own.thinning = offers.thinning[lane];
+  own.alone = offers.alone[lane];
+  own.own = {offers.own.offset[lane], offers.own.member[lane]};
+  own.imported = {offers.imported.offset[lane], offers.imported.member[lane]};
+  return own;
+}
+
+// A replica with too few others to fill a pack. The lanes make the offers of its next attempts.
+template <template <class> class Population, Assumed kAssumed>
+HH_COLD void advance_lone(const ExactSlot<Population<One>>& own) {
+  Sizes<One> sizes{};
+  Sizes<Many> wide_sizes{};
+  sizes.set(own.batch, own.plan);
+  wide_sizes.set(own.batch, own.plan);
+  sizes = assuming<kAssumed>(sizes);
+  wide_sizes = assuming<kAssumed>(wide_sizes);
+  Moving<One> now{};
+  Moving<Many> ahead{};
+  load(now, 0, own);
+  for (int lane = 0; lane < Many::kWidth; ++lane) {
+    load(ahead, lane, own);
+    Many::put(ahead.position, lane, now.position + (u64(lane + 1 - Many::kWidth) * now.stride));
+    Many::put(ahead.stride, lane, Many::kWidth * now.stride);
+  }
+
+  const Population<One> population = own.population;
+  const i64 allowed = own.replica.left < kLongestRun ? own.replica.left : kLongestRun;
+  Offer<Many> offers{};
+  i64 attempts = 0;
+  i32 actors = 0;
+  do {
+    const int lane = int(u64(attempts) % Many::kWidth);
+    if (lane == 0) Population<Many>::offer(wide_sizes, ahead, offers);
+    actors = attempt(sizes, now, population, offer_in_lane(offers, lane));
+  } while (++attempts < allowed && !One::any_halted(now.clock, now.until, actors));
+  now.position += u64(attempts) * now.stride;
+  unload(own.replica, now, 0, attempts);
+}
+
+template <template <class> class Population>
+void run_lone(const Batch& batch, i64 slot, Assumed assumed) {
+  constexpr Assumed kUsual = kHasTokens<Population> ? kPlainGraph : kPlainRing;
+  const auto own = open_slot<Population<One>>(batch, slot);
+  while (own.settle()) {
+    if (assumed == kUsual) {
+      advance_lone<Population, kUsual>(own);
+    } else {
+      advance_lone<Population, kAnything>(own);
+    }
+  }
+}
+
 template <template <class> class Population>
 void run(const Batch& batch) {
+  const Assumed assumed = most_assumed(batch);
   constexpr int kWidth = Many::kWidth;
   Paired::Int scratch[2 * kLargestHousehold];
   const Buffer& list = batch.buffers[kList];
   if (list.width * list.item_bytes < kBeyondCache)
-    Pack<Paired, Population>(batch, scratch).run(3 * kWidth / 2);
-  Pack<Many, Population>(batch, scratch).run((kWidth / 3) + 1);
+    Pack<Paired, Population>(batch, scratch).run(3 * kWidth / 2, assumed);
+  Pack<Many, Population>(batch, scratch).run((kWidth / 3) + 1, assumed);
   for (i64 slot = 0; slot < batch.buffers[kReplicas].rows; ++slot)
-    run_alone<Population<One>>(batch, slot);
+    run_lone<Population>(batch, slot, assumed);
 }
 
 template <class P>

@@ -1,7 +1,7 @@
 // Checks of the buffers' shapes, so that a wrong call is refused and reads nothing out of bounds.
 #include <initializer_list>
 
-#include "../scalar.h"
+#include "../leap.h"
 #include "paths.h"
 
 namespace hh {
@@ -31,7 +31,7 @@ const char* fault_in_rows(const Batch& batch, const Plan& /*plan*/) {
   if (!holds<Replica>(b[kReplicas], 1) || !holds<Rates>(b[kRates], 1) ||
       !holds<Epoch>(b[kEpochs], 1))
     return "a record has the wrong fields";
-  for (const Name name : {kCounts, kList, kSizes, kSites, kOwners, kOffsets}) {
+  for (const Name name : {kCounts, kList, kSizes, kSites, kOwners, kOffsets, kTargets}) {
     if (b[name].rows * b[name].width >= 1LL << 31) return "a buffer is too long for 32-bit indices";
   }
   return nullptr;
@@ -87,7 +87,8 @@ const char* fault_in_tokens(const Batch& batch, const Plan& plan) {
   if (b[kChoices].width != 3 * plan.types * plan.types) return "choices has the wrong length";
   if ((plan.links == kWindow || plan.is_open != 0) && b[kOwners].width != plan.people)
     return "owners has the wrong length";
-  if (plan.links == kGraph && (b[kLinks].width == 0 || b[kLinks].width % 4 != 0))
+  if (plan.links == kGraph &&
+      (b[kLinks].width + b[kTargets].width == 0 || b[kLinks].width % 4 != 0))
     return "links has the wrong length";
   return nullptr;
 }
@@ -105,7 +106,11 @@ const char* fault_in_cumulative_counts(const Batch& batch, const Plan& plan) {
 const char* fault_in_case_list(const Batch& batch, const Plan& plan) {
   const Buffer& counts = batch.buffers[kCounts];
   const Buffer& list = batch.buffers[kList];
-  if (plan.links == kGraph || plan.types != 1) return "a case list takes no graph and no types";
+  if (plan.types != 1) return "a case list takes no types";
+  for (i64 slot = 0; plan.links == kGraph && slot < counts.rows; ++slot) {
+    if (batch.buffers[kTargets].width != plan.m * (rates_of(batch, slot).neighbours + 1))
+      return "targets has the wrong length";
+  }
   if (counts.width != plan.m || counts.item_bytes != (plan.n < 256 ? 1 : 2))
     return "counts has the wrong shape or type";
   const i64 home_bytes = plan.n < 256 && plan.m < 65536 ? 2 : 4;
@@ -114,11 +119,50 @@ const char* fault_in_case_list(const Batch& batch, const Plan& plan) {
   return nullptr;
 }
 
+const char* fault_in_links(const Batch& batch, const Plan& plan) {
+  const Buffer* b = batch.buffers;
+  if (plan.links == kGraph) {
+    if (!holds<Neighbourhood>(b[kNeighbourhoods], plan.m + 1))
+      return "neighbourhoods has the wrong length";
+    const i64 links = whole<const Neighbourhood>(b[kNeighbourhoods])[plan.m].start;
+    return holds<WeightedLink>(b[kLinks], links) ? nullptr : "links has the wrong length";
+  }
+  const i64 columns = plan.links == kStencil ? plan.side : plan.m;
+  for (i64 slot = 0; slot < b[kReplicas].rows; ++slot) {
+    const Rates& rates = rates_of(batch, slot);
+    if (rates.neighbours < 1 || rates.neighbours > row<const Chord>(b[kChords], 0).size)
+      return "chords is too short";
+    if (rates.behind < 0 || rates.ahead < 0 || rates.behind + rates.ahead >= columns)
+      return "a chord is longer than its line";
+  }
+  return nullptr;
+}
+
+const char* fault_in_leaps(const Batch& batch, const Plan& plan) {
+  const Buffer* b = batch.buffers;
+  if (plan.types > kMostTypes || plan.sources < 1 || plan.sources > plan.types)
+    return "the plan's types are out of range";
+  if (b[kCounts].width != plan.m * plan.types || b[kCounts].item_bytes != 1)
+    return "counts has the wrong shape or type";
+  if (b[kScratch].width < LeapRoom({}, plan).items_needed(plan) || b[kScratch].width % 2 != 0)
+    return "scratch is too short";
+  if (!holds<MemberType>(b[kMemberTypes], plan.types)) return "member_types has the wrong length";
+  if (b[kFirstStates].width != 0 && (b[kFirstStates].width <= plan.n || b[kSizes].width == 0))
+    return "first_states does not match sizes";
+  if (b[kRecoveryWeights].width < 2 * plan.types) return "recovery_weights is too short";
+  for (i64 slot = 0; slot < b[kReplicas].rows; ++slot) {
+    const i64 nodes = plan.sources * rates_of(batch, slot).forces * plan.states * plan.nodes;
+    if (row<const Quad<i32>>(b[kThresholds], 0).size < nodes) return "thresholds is too short";
+  }
+  return fault_in_links(batch, plan);
+}
+
 const char* fault_in_population(const Batch& batch, const Plan& plan) {
   if (plan.n < 1 || plan.n > kLargestHousehold || plan.m < 1 || plan.types < 1)
     return "the plan's sizes are out of range";
   if (plan.links == kStencil && plan.side * plan.side != plan.m)
     return "the grid has the wrong side";
+  if (plan.form == kLeap) return fault_in_leaps(batch, plan);
   if (plan.links == kStencil && batch.buffers[kOffsets].width == 0)
     return "the grid has no offsets";
   if (plan.form == kTokens) return fault_in_tokens(batch, plan);

@@ -97,6 +97,7 @@ struct Paired {
   // clang-format off
   HH_EACH(mask)
   HH_EACH(pick)
+  HH_EACH(guessed)
   HH_EACH(all)
   HH_EACH(below)
   HH_EACH(low)

@@ -100,10 +100,12 @@ HH_STEP Ints fetch(const Span<T>& from, const u32* at) {
   }
 }
 
-HH_STEP Quad<Ints> fetch(const Span<const Quad<i32>>& from, const u32* at) {
+// A vector for each field, from `record(lane)`.
+template <class Record>
+HH_STEP Quad<Ints> transposed(const Record& record) {
   const auto pair = [&](int lane) {
-    return _mm256_set_m128i(One::recast<__m128i>(from[at[lane + 4]]),
-                            One::recast<__m128i>(from[at[lane]]));
+    return _mm256_set_m128i(One::recast<__m128i>(record(lane + 4)),
+                            One::recast<__m128i>(record(lane)));
   };
   const __m256i p0 = pair(0);
   const __m256i p1 = pair(1);
@@ -122,15 +124,20 @@ HH_STEP Ints fetch(const Span<T>& from, const u32* at) {
   return Ints{from[at[0]], from[at[1]], from[at[2]], from[at[3]]};
 }
 
-HH_STEP Quad<Ints> fetch(const Span<const Quad<i32>>& from, const u32* at) {
-  const Quad<i32>& p = from[at[0]];
-  const Quad<i32>& q = from[at[1]];
-  const Quad<i32>& r = from[at[2]];
-  const Quad<i32>& s = from[at[3]];
+template <class Record>
+HH_STEP Quad<Ints> transposed(const Record& record) {
+  const Quad<i32>& p = record(0);
+  const Quad<i32>& q = record(1);
+  const Quad<i32>& r = record(2);
+  const Quad<i32>& s = record(3);
   return {Ints{p.a, q.a, r.a, s.a}, Ints{p.b, q.b, r.b, s.b}, Ints{p.c, q.c, r.c, s.c},
           Ints{p.d, q.d, r.d, s.d}};
 }
 #endif
+
+HH_STEP Quad<Ints> fetch(const Span<const Quad<i32>>& from, const u32* at) {
+  return transposed([&](int lane) -> const Quad<i32>& { return from[at[lane]]; });
+}
 
 // 64 bits for each lane. Even and odd lanes stand apart, so that their halves weave with no
 // shuffle.
@@ -156,6 +163,7 @@ struct Many {
   using Real = Floats;
   using Word = Words;
   using Time = Times;
+  using Sum = Longs;
   template <class T>
   struct Rows {
     Int starts;
@@ -166,6 +174,7 @@ struct Many {
   static HH_STEP Int mask(Int holds) { return holds; }
   static HH_STEP Int pick(Int mask, Int yes, Int no) { return mask < 0 ? yes : no; }
   static HH_STEP bool any(Int mask) { return signs(mask) != 0; }
+  static HH_STEP Int guessed(Int mask) { return mask; }
   static HH_STEP Int all(i64 value) { return Int{} + i32(value); }
   static HH_STEP Int below(Half half, Int bound) {
     const Longs even = low_products(Longs(half), Longs(bound));
@@ -263,6 +272,58 @@ struct Many {
   template <class T>
   static HH_STEP void scatter(const Rows<T>& rows, Int index, Int value) {
     scatter(rows, locate(rows, index), value);
+  }
+
+  static HH_STEP Int load(const Span<i32>& array, i64 first) {
+    Int value;
+    __builtin_memcpy(&value, array.from(first, kWidth).data, sizeof value);
+    return value;
+  }
+  static HH_STEP void store(const Span<i32>& array, i64 first, Int value) {
+    __builtin_memcpy(array.from(first, kWidth).data, &value, sizeof value);
+  }
+  static HH_STEP Quad<Int> gather_at_bytes(const Span<const Quad<i32>>& from,
+                                           const Span<i32>& bytes, i64 first) {
+    return transposed([&](int lane) -> const Quad<i32>& {
+      return One::at_bytes(from, u32(bytes[first + lane]));
+    });
+  }
+  static HH_STEP Int truncate(Real value) { return __builtin_convertvector(value, Int); }
+#if defined(__AVX2__)
+  static HH_STEP Int running_sums(Int value) {
+    value += Int(Longs(value) << 32U);
+    value += Int(_mm256_shuffle_epi32(_mm256_slli_si256(__m256i(value), 8), 0xF0));
+    const __m256i ends = _mm256_shuffle_epi32(__m256i(value), 0xFF);
+    return value + Int(_mm256_permute2x128_si256(ends, ends, 0x08));
+  }
+  static HH_STEP Int last(Int value) {
+    return Int(_mm256_permutevar8x32_epi32(__m256i(value), __m256i(all(kWidth - 1))));
+  }
+#else
+  static HH_STEP Int running_sums(Int value) {
+    value += Int(Longs(value) << 32U);
+    return value + (all(value[1]) & Int{0, 0, -1, -1});
+  }
+  static HH_STEP Int last(Int value) { return all(value[kWidth - 1]); }
+#endif
+  static HH_STEP Sum products(Int x, Int y) {
+    return low_products(Longs(x), Longs(y)) + low_products(Longs(x) >> 32U, Longs(y) >> 32U);
+  }
+  template <class Vector>
+  static HH_STEP i64 total(Vector value) {
+    i64 sum = 0;
+    for (unsigned lane = 0; lane < sizeof value / sizeof value[0]; ++lane) sum += i64(value[lane]);
+    return sum;
+  }
+  // These two take a word's vectors as its earlier and later lanes, which needs no shuffle.
+  static HH_STEP Word consecutive(u64 first, u64 stride) {
+    Longs earlier{};
+    for (u32 lane = 0; lane < kWidth / 2; ++lane) earlier[lane] = first + (lane * stride);
+    return {earlier, earlier + ((kWidth / 2) * stride)};
+  }
+  static HH_STEP void store_halves(const Span<i32>& array, i64 first, Word word) {
+    store(array, first, Int(word.even));
+    store(array, first + kWidth, Int(word.odd));
   }
 };
 
