@@ -24,7 +24,7 @@ from hhjax.machine import cache_folder
 from hhjax.model.point import Point
 from hhjax.workspace import Arrays
 
-_LANES = 11
+_LANES = 12
 _BLOCKS = 12
 _CLOCK_TOLERANCE = 1e-5
 _RECORD = "record of "

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hhjax.engines import Engine, engine_for
+from hhjax.engines.initial import Initial
 from hhjax.ensemble.task import Protocol, Recording
 from hhjax.kernels import compiled
 from hhjax.model.households import Households
@@ -60,8 +61,12 @@ class Family(NamedTuple):
     @property
     def protocol(self) -> Protocol:
         recording = Recording(True, self.records_households, self.records_covariance)
-        restarts = self.is_quasi_stationary
-        return dataclasses.replace(_PROTOCOL, recording=recording, quasi_stationary=restarts)
+        protocol = dataclasses.replace(_PROTOCOL, recording=recording)
+        if not self.is_quasi_stationary:
+            return protocol
+        # From one case, some replicas die and restart. So many would run in pools of 4.
+        one_case = Initial(None, 1)
+        return dataclasses.replace(protocol, quasi_stationary=True, initial=one_case, replicas=64)
 
 
 def _layouts(links: type, side: int) -> Iterator[Layout]:

@@ -69,7 +69,7 @@ def test_a_kernel_with_one_wrong_rate_is_caught(untried, monkeypatch):
     ("buffer", "keys", "named"),
     [
         ("households", {"record": ["households"]}, "record of households"),
-        ("history", {"quasi_stationary": True}, "record of past states"),
+        ("history", {"quasi_stationary": True}, "(samples|record of past states)"),
         ("replicas", {"method": "tau_leap"}, "number infected"),
     ],
 )

@@ -27,7 +27,11 @@ FIXED = network(5, [(0, 1, 1), (1, 2, 1), (1, 3, 1)], [1, 30, 2, 2, 5])
 RUNS = {
     "ring": (Point.plain(3, 41, 7, *RATES), CENSUSES, 7),
     "first order": (Point.plain(3, 41, 20, *RATES)._replace(order=1), EVERYTHING, 1),
-    "restarts": (Point.plain(2, 5, 2, 0.3, 0.5, 0.9), CENSUSES | {"quasi_stationary": True}, 7),
+    "restarts": (
+        Point.plain(2, 5, 2, 0.3, 0.5, 0.9),
+        CENSUSES | {"quasi_stationary": True, "replicas": 64},
+        12,
+    ),
     "large households": (Point.plain(30, 75, 20, 0.01, 1.4, 0.9)._replace(**DRIVEN), CENSUSES, 3),
     "large block": (Point.plain(1, 1501, 700, *RATES)._replace(**DRIVEN), CENSUSES, 3),
     "sizes on a torus": (
