@@ -113,6 +113,7 @@ class Critical(Study):
                 "under random mixing the threshold is the SCF's. Use `study: scf`, or a number."
             )
             raise SettingError("ring.L", problem)
+        point.layout.require("critical", distances=True, resizing=True)
         if field.members and not np.isfinite(scf.threshold(field.model())):
             problem = "lets no chain of infection go on, at any scale. Give more types a rate."
             raise SettingError("model.b", problem)

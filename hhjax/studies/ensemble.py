@@ -79,6 +79,8 @@ class Ensemble(Study):
             recording = protocol.recording._replace(infected=True)
             self.protocol = protocol = dataclasses.replace(protocol, recording=recording)
         self.population = population = Population(config, **given)
+        for point in population.points:
+            point.layout.require(config.study, distances=self.measures_covariance)
         self.grid, self.inputs, self.digest = population.grid, population.inputs, population.digest
         self.replicas, self.points = keys.replicas, self.grid.size
         self.starts_steady = config.initial.steady

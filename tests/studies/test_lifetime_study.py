@@ -10,6 +10,7 @@ from kernel_choices import WARP, use_kernel, without_guard
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from small_population import ring_links
+from stars import exact_stars, star_sections
 from support import agrees, assert_same_data, reference, write_config
 
 import hhjax
@@ -136,13 +137,39 @@ def test_two_lasting_parts_with_no_link_give_no_number(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_sizes_at_random_places_give_the_mean_log_over_arrangements(monkeypatch):
-    monkeypatch.setattr(measure, "FEWEST_ARRANGEMENTS", 10)
     orders = set(itertools.permutations([1, 1, 3, 3]))
     logs = np.log10([sized_lifetime(sizes, ring_links(4, 1), 0.5, 1.5) for sizes in orders])
     model = {"sizes": {1: 1, 3: 1}, "w": 0.5, "b": 1.5}
     found = hhjax.run(config(model=model, ring={"m": 4, "L": 1}))
-    assert agrees(found.log10_lifetime, logs.mean(), logs.std() / math.sqrt(found.arrangements))
-    assert found.log10_lifetime_spread == pytest.approx(logs.std(), rel=0.6)
+    # Large households stand together or apart. The mean says how often each was drawn.
+    count, gap = int(found.arrangements), np.ptp(logs)
+    together = round(count * float(found.log10_lifetime - logs.min()) / gap) / count
+    assert agrees(together, 2 / 3, math.sqrt(2 / 9 / count))
+    spread = gap * math.sqrt(together * (1 - together) * count / (count - 1))
+    assert found.log10_lifetime_spread == pytest.approx(spread, rel=0.15)
+    assert found.log10_lifetime_se == pytest.approx(spread / math.sqrt(count), rel=0.15)
+
+
+@pytest.mark.slow
+def test_the_error_covers_a_lesser_hub_that_is_slow_to_fade():
+    shape = (30, 20), 0.3, 0.001
+    found = hhjax.run(config(**star_sections(*shape)))
+    assert not found.warnings
+    miss = found.log10_lifetime - math.log10(exact_stars(*shape)["lifetime"])
+    assert abs(miss) < found.log10_lifetime_se <= 0.1 / math.log(10)
+
+
+@pytest.mark.slow
+def test_a_rough_precision_stops_no_search_early():
+    """A search that stopped at an error of 0.25 came out 17% high here, on average."""
+    steep = {"model": {"n": 1, "w": 0, "b": 30}, "ring": {"m": 10, "L": "all"}}
+    found = hhjax.run(config(precision=0.25, **steep))
+    step = lifetime = 0.0
+    for k in range(10, 0, -1):  # the mean time from k infected to k - 1
+        step = (1 + 30 * k * (10 - k) / 9 * step) / k
+        lifetime += step
+    assert meets(found, lifetime)
+    assert found.log10_lifetime_se <= 0.1 / math.log(10)
 
 
 class Interrupted(Workspace):
@@ -223,13 +250,12 @@ def test_refusals(change, message):
         plan(config() | change)
 
 
-@pytest.mark.parametrize(
-    "rates", [{"b": 0}, {"w": 1e12}, {"b": 1e12}, {"gamma": 1e-29}, {"gamma": 1e12}, {"n": 1000}]
-)
-def test_extreme_rates_are_priced_or_refused(rates):
-    try:
-        seconds = plan(config() | {"model": SMALL["model"] | rates})[1].units[0].seconds
-    except hhjax.InputError as error:
-        assert "the limit is" in str(error)
-    else:
-        assert 0 < seconds <= 1e6
+@pytest.mark.parametrize("rates", [{"b": 0}, {"gamma": 1e12}])
+def test_extreme_rates_with_a_short_lifetime_are_priced(rates):
+    assert 0 < plan(config() | {"model": SMALL["model"] | rates})[1].units[0].seconds < 100
+
+
+@pytest.mark.parametrize("rates", [{"w": 1e12}, {"b": 1e12}, {"gamma": 1e-29}, {"n": 1000}])
+def test_extreme_rates_with_a_vast_lifetime_are_refused(rates):
+    with pytest.raises(hhjax.InputError, match="the limit is"):
+        plan(config() | {"model": SMALL["model"] | rates})

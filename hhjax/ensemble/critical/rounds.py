@@ -13,7 +13,6 @@ from hhjax.ensemble.resampling import GROUPS, jackknife_error
 from hhjax.ensemble.task import Protocol, Task
 from hhjax.errors import RunError
 from hhjax.household import Rates, States
-from hhjax.model.layouts import description
 from hhjax.model.point import Point
 from hhjax.workspace import Arrays, Workspace
 
@@ -119,11 +118,13 @@ class Rounds:
                 "rounds. Raise critical.precision."
             )
         first = self.count * GROUPS  # so that no two rounds share a random stream
-        # To 10 digits, so that the last bit of a machine's linear algebra cannot change a stream.
+        layout = self.point.layout.resized(m)
+        assert layout  # as the study has checked
         sized = self.point._replace(
             households=replace(self.point.households, numbers=(m,)),
-            layout=description(self.point.layout.key).layout(m, self.point.L),
+            layout=layout,
         )
+        # To 10 digits, so that the last bit of a machine's linear algebra cannot change a stream.
         points = [with_b(sized, float(f"{math.exp(x):.10g}")) for x in log_b]
         tasks = [
             Task(f"{self.name}.round{self.count}-{index}", point, first, first + replicas)

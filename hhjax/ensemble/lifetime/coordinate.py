@@ -33,7 +33,7 @@ def _household_worth(point: Point, level: float) -> list[np.ndarray]:
 
 def _factors(point: Point, levels: np.ndarray) -> np.ndarray:
     """Among types, and on a network, those who are infected most often matter most."""
-    is_even = point.layout.shape or point.layout.is_mixing
+    is_even = point.layout.is_homogeneous
     if is_even and not point.households.members:
         return np.ones(len(levels))
     if is_even:

@@ -47,7 +47,7 @@ def has_arrangements(point: Point) -> bool:
 
 def wanted_noise(point: Point, precision: float) -> float:
     """For one search, of which a point with arrangements has many."""
-    if point.L is None:
+    if not point.layout.is_homogeneous:
         return min(precision, _NETWORK_NOISE)
     return min(2 * precision if has_arrangements(point) else precision, _ROUGHEST)
 
@@ -148,7 +148,8 @@ class Search:
         recovery = float(np.average(np.resize(point.gamma, len(cases)), weights=cases))
         # Until the start is forgotten, extinction is far rarer than it will be.
         most = 1.3 * scales.barrier_of(people, self.levels) + 2
-        if point.L is not None and not point.households.members:  # where the SCF's is the highest
+        # Among like people in like places, the SCF's barrier is the highest.
+        if point.layout.is_homogeneous and not point.households.members:
             most = min(most, 1.05 * scales.expected(point).barrier + 4)
         return Scales(float(cases.sum()), recovery, min(math.log(recovery) - rate, most))
 

@@ -37,6 +37,9 @@ class RingLayout(Layout):
     def shape(self) -> tuple[int]:
         return (self.m,)
 
+    def resized(self, m: int) -> Layout:
+        return RingLayout(m, self.L)
+
 
 @dataclasses.dataclass(frozen=True)
 class Ring:

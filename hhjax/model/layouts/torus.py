@@ -40,6 +40,9 @@ class TorusLayout(Layout):
     def shape(self) -> tuple[int, int]:
         return math.isqrt(self.m), math.isqrt(self.m)
 
+    def resized(self, m: int) -> Layout:
+        return TorusLayout(m, self.L)
+
 
 @dataclasses.dataclass(frozen=True)
 class Torus:
