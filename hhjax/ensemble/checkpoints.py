@@ -14,7 +14,8 @@ import numpy as np
 
 from hhjax.workspace import Arrays, Workspace
 
-_DATA, _CONTENTS = ".checkpoint", ".contents"  # the second names the tasks in the first
+_DATA = ".checkpoint"
+_CONTENTS = ".contents"  # the second names the tasks in the first
 
 
 class Saved(NamedTuple):
@@ -50,7 +51,8 @@ class Checkpoints:
     """Those of one call of `run_tasks`. Every method may be called from any thread."""
 
     def __init__(self, workspace: Workspace) -> None:
-        self.workspace, self._lock = workspace, threading.Lock()
+        self.workspace = workspace
+        self._lock = threading.Lock()
         self._places: dict[str, tuple[str, int]] = {}  # each task's newest file, and its row there
         self._needed: dict[str, set[str]] = {}  # each file's tasks that have nothing newer
         self._open: tuple[str, Arrays | None] = "", None

@@ -32,7 +32,8 @@ class Convergence(NamedTuple):
 
 def _correlation_time(means: np.ndarray, variance: float, times: np.ndarray) -> float:
     """That of the exponential which gives the replicas' means their scatter, or 0 if none shows."""
-    count, length = len(times), times[-1] - times[0]
+    count = len(times)
+    length = times[-1] - times[0]
     if count < 2 or len(means) < 2 or not variance > 0:
         return 0.0
     share = means.var(ddof=1) / variance
@@ -70,7 +71,8 @@ def convergence(
     replicas: Arrays, point: Point, protocol: Protocol, found: dict[str, float]
 ) -> Convergence:
     """`found` has the point's summaries."""
-    scatter, engine = Scatter(replicas, point, protocol), engine_for(point)
+    scatter = Scatter(replicas, point, protocol)
+    engine = engine_for(point)
     restarts = replicas["restarts"]
     pools = math.ceil(len(restarts) / scatter.pool)
     can_pool = 2 * scatter.pool <= largest_pool(engine)

@@ -45,7 +45,8 @@ def correlations(
         return per_household[..., 1:] - per_household[..., :1] ** 2
 
     with np.errstate(divide="ignore", invalid="ignore"):
-        whole, partial = covariance(sums.sum(0)), covariance(leave_one_out(sums[sums[:, 0] > 0]))
+        whole = covariance(sums.sum(0))
+        partial = covariance(leave_one_out(sums[sums[:, 0] > 0]))
         length, length_se = _length(whole, partial)
         return {
             "covariance": whole,

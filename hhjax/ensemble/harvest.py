@@ -41,13 +41,17 @@ def results(
     lanes: Lanes, chosen: np.ndarray, pace: np.ndarray, shape: Shape, protocol: Protocol
 ) -> Arrays:
     """A row for each of these finished lanes."""
-    engine, recording, (state, log, own) = shape.engine, shape.recording, lanes
+    engine = shape.engine
+    recording = shape.recording
+    state, log, own = lanes
     wanted = {name: getattr(log, name) for name in _KEPT}
     wanted |= {"events": state.events, "clock": state.clock, "final": state.infected}
     if engine.is_arranged and recording.households:
         wanted["household_sizes"] = own["sizes"]
-    rows, (first, _, samples) = _rows(wanted, chosen), protocol.window
-    samples_alive, is_dead = np.minimum(rows["sample"], samples), rows["final"] == 0
+    rows = _rows(wanted, chosen)
+    first, _, samples = protocol.window
+    samples_alive = np.minimum(rows["sample"], samples)
+    is_dead = rows["final"] == 0
     found = {name: rows[name] for name in (*_SUMS, "events", "household_sizes") if name in rows} | {
         "samples_alive": samples_alive,
         "extinction_time": np.where(is_dead & (not engine.is_open), rows["clock"] / pace, np.nan),
@@ -98,11 +102,13 @@ class OpenTask:
 
     def take_paused(self, most: int) -> tuple[np.ndarray, list[np.ndarray]]:
         taken = self.paused[:most], [rows[:most] for rows in self.paused_rows]
-        self.paused, self.paused_rows = self.paused[most:], [r[most:] for r in self.paused_rows]
+        self.paused = self.paused[most:]
+        self.paused_rows = [r[most:] for r in self.paused_rows]
         return taken
 
     def take_unstarted(self, most: int) -> np.ndarray:
-        taken, self.unstarted = self.unstarted[:most], self.unstarted[most:]
+        taken = self.unstarted[:most]
+        self.unstarted = self.unstarted[most:]
         return taken
 
     def finish(self, replicas: np.ndarray, found: Arrays) -> None:

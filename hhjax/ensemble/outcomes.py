@@ -16,16 +16,17 @@ def _mean(name: str, values: np.ndarray) -> dict[str, float]:
 
 def mean_path(paths: Iterable[np.ndarray], people: int) -> dict[str, np.ndarray]:
     """From blocks of replicas' `infected`, one at a time."""
-    count, origin, total, squares = 0, np.zeros(0), np.zeros(1), np.zeros(1)
+    count = 0
+    origin = np.zeros(0)
+    total = np.zeros(1)
+    squares = np.zeros(1)
     for block in paths:
         # Sums of whole numbers are exact, so the cut into blocks leaves no trace.
         origin = origin if count else block[0].astype(np.float64)
         excess = block - origin
-        count, total, squares = (
-            count + len(block),
-            total + excess.sum(0),
-            squares + (excess**2).sum(0),
-        )
+        count = count + len(block)
+        total = total + excess.sum(0)
+        squares = squares + (excess**2).sum(0)
     variance = np.maximum(squares - total**2 / count, 0) / (count - 1 or math.nan)
     return {
         "f_mean": (origin * count + total) / (count * people),
@@ -41,7 +42,8 @@ def totals(replicas: Arrays, people: int) -> dict[str, float]:
 def elimination(replicas: Arrays) -> dict[str, float]:
     """The share with nobody infected at the end. If all agree, the error is about that of one."""
     is_clear = replicas["final_infected"] == 0
-    share, least = float(is_clear.mean()), 1 / (is_clear.size + 1)
+    share = float(is_clear.mean())
+    least = 1 / (is_clear.size + 1)
     bounded = min(max(share, least), 1 - least)
     return {
         "elimination": share,

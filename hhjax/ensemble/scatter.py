@@ -46,7 +46,8 @@ class Scatter:
         if self.turnovers > 1 and has_parts(point):
             by_chance = min(max(64 / self.pool, 1), 4) ** 0.5  # a small pool can also lose the best
             self.selection_bias = _SELECTION_BIAS * by_chance / max(self.turnovers, 4)
-        effects, weights = restarts / restarts.mean() - 1, np.ones(len(restarts))
+        effects = restarts / restarts.mean() - 1
+        weights = np.ones(len(restarts))
         # Restarts are at least as noisy as a Poisson count, whatever a few pools happen to show.
         poisson = restarts.sum() ** -0.5
         self.lifetime_noise = float(np.maximum(self.noise(effects, weights), poisson))

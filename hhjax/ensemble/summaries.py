@@ -33,7 +33,8 @@ def _levels(
     if not (count := samples.sum()):
         names = "f", "sigma_total", "sigma_household"
         return {name + suffix: math.nan for name in names for suffix in ("", "_se")}
-    m, people = point.m, point.households.people
+    m = point.m
+    people = point.households.people
     mean = window_totals(replicas, samples).sum() / count
     shift = replicas["origin"] - mean
     excess = replicas["total"] + shift * samples
@@ -80,7 +81,8 @@ def _lifetime(
     start, end = protocol.burn_in, protocol.t_max
     if point.tau:
         start, end = (point.tau * math.floor(t * SLACK / point.tau) for t in (start, end))
-    exposure, deaths = restarts.size * (end - start), int(restarts.sum())
+    exposure = restarts.size * (end - start)
+    deaths = int(restarts.sum())
     if deaths < FEWEST_RESTARTS:
         bound = exposure / gammaincinv(deaths + 1, 0.95)  # Poisson, one-sided
         return {"lifetime": math.nan, "lifetime_se": math.nan, "lifetime_lower_bound": bound}
@@ -94,7 +96,8 @@ def _lifetime(
 
 def by_group(replicas: Arrays, point: Point, protocol: Protocol) -> tuple[np.ndarray, np.ndarray]:
     """The level of each of the households' groups, or of everyone, and its error."""
-    samples, people = samples_in_window(replicas, protocol), point.households.groups
+    samples = samples_in_window(replicas, protocol)
+    people = point.households.groups
     totals = replicas["group_totals"] if people else window_totals(replicas, samples)[:, None]
     means = totals.sum(0) / (samples.sum() or math.nan)
     scatter = Scatter(replicas, point, protocol)

@@ -28,7 +28,8 @@ class Field(NamedTuple):
             shares = model.sizes or {model.n or 0: 1.0}
             rates = model.w, model.b, model.gamma
             return cls(tuple(shares), tuple(shares.values()), (), *rates, *rest)
-        members, n = model.members, sum(model.members.values())
+        members = model.members
+        n = sum(model.members.values())
 
         def by_type(rate: Any) -> tuple[Any, ...]:
             return tuple(rate[name] if isinstance(rate, Mapping) else rate for name in members)
@@ -59,7 +60,9 @@ class Field(NamedTuple):
         else:
             shares = dict(zip(self.sizes, self.shares, strict=True))
             households = Households.from_shares(shares, layout.m)
-        w, exponent = self.w, self.exponent
+        w = self.w
+        exponent = self.exponent
         if len(households.sizes) == 1:
-            w, exponent = pair_rate(w, households.largest, exponent), None
+            w = pair_rate(w, households.largest, exponent)
+            exponent = None
         return Point(households, layout, w, self.b, self.gamma, self.importation, exponent)

@@ -16,7 +16,8 @@ class Households:
     @classmethod
     def from_shares(cls, shares: Mapping[int, float], m: int) -> "Households":
         """`m` times the shares, rounded by largest remainder. A tie goes to the smaller size."""
-        sizes, total = sorted(shares), math.fsum(shares.values())
+        sizes = sorted(shares)
+        total = math.fsum(shares.values())
         # In whole units, coarse enough that the last bits of a share cannot break a tie.
         unit = 10 ** (13 - len(str(m)))
         quotas = [round(shares[size] / total * m * unit) for size in sizes]

@@ -62,7 +62,8 @@ def _until(entry: Mapping[str, Any]) -> float:
 
 
 def _treatment_times(entry: Mapping[str, Any], t_max: float) -> Iterator[float]:
-    every, end = entry.get("every"), min(_until(entry), _tidy(t_max))
+    every = entry.get("every")
+    end = min(_until(entry), _tidy(t_max))
     for start in _starts(entry):
         # One more than the quotient, which rounding may leave just short of a whole number.
         repeats = math.floor((end - start) / every) + 1 if every else 0

@@ -15,7 +15,7 @@ from hhjax.config.sections import Config
 from hhjax.ensemble.choice import kernel_name
 from hhjax.ensemble.critical import search
 from hhjax.ensemble.critical.exponents import measure_exponents
-from hhjax.ensemble.critical.rounds import SPREAD, Rounds, Scales, with_b
+from hhjax.ensemble.critical.rounds import SPREAD, CriticalScales, Rounds, with_b
 from hhjax.ensemble.resampling import GROUPS, jackknife_error
 from hhjax.errors import SettingError
 from hhjax.model.field import Field
@@ -40,7 +40,7 @@ _INNER: dict[str, tuple[str, ...]] = {
 
 def _likely_last_stage(point: Point, precision: float) -> tuple[int, float]:
     """Its `m` and its cost in seconds, from how the error fell in searches that were run."""
-    scales = Scales(point)
+    scales = CriticalScales(point)
     gain = 2.2**scales.dimensions
     stages = max(math.ceil(math.log(0.006 / (scales.crossover**0.5 * precision), gain)), 1)
     duration = search.FIRST_DURATION * scales.time * search.LONGER**stages
@@ -81,8 +81,10 @@ class Critical(Study):
 
     def __init__(self, config: Config) -> None:
         _refuse_what_has_no_threshold(config)
-        self.grid, self.settings = Grid(config, required=("w", "L")), config.critical
-        self.seed, self.points = simulation.required_seed(config), self.grid.size
+        self.grid = Grid(config, required=("w", "L"))
+        self.settings = config.critical
+        self.seed = simulation.required_seed(config)
+        self.points = self.grid.size
         self.resolved = config.resolved(critical=config.critical.model_dump())
         self._names: list[str] = []  # of each point's unit, which points that differ in b share
         self._fields: dict[Point, Field] = {}

@@ -12,13 +12,16 @@ def first_crossing(
     name: str, line: xr.Dataset, margin: xr.DataArray, se: xr.DataArray
 ) -> dict[str, float]:
     """The first `L` with a margin of 0 or more, and the least and greatest that it could be."""
-    L, margins, doubt = line.L.values, margin.values, DOUBT * np.nan_to_num(se.values, nan=np.inf)
+    L = line.L.values
+    margins = margin.values
+    doubt = DOUBT * np.nan_to_num(se.values, nan=np.inf)
 
     def first(holds: np.ndarray) -> float:
         return float(L[holds][0]) if holds.any() else math.nan
 
     with np.errstate(invalid="ignore"):
-        found, surely_not = first(margins >= 0), ~(margins + doubt >= 0)
+        found = first(margins >= 0)
+        surely_not = ~(margins + doubt >= 0)
         return {
             name: found,
             f"{name}_low": float(L[surely_not & ~(found <= L)].max(initial=0) + 1),

@@ -42,7 +42,8 @@ def _smallest(m: np.ndarray, fit: Line) -> float:
 
 def _level_fit(line: xr.Dataset, is_mixing: bool) -> dict[str, float]:
     m, f, se, spread, rounding = _descending(line, "f", "spread", "rounding")
-    fit, largest = level_limit(m, f - rounding, se, spread, is_mixing), line.isel(m=-1)
+    fit = level_limit(m, f - rounding, se, spread, is_mixing)
+    largest = line.isel(m=-1)
     # Where extinction is near, the measured spread is cut off, and the LNA's is the better guide.
     spread = np.fmax(largest.spread.values, largest.spread_lna.values)
     enough = np.fmax(1.2 * spread / MOST_SPREAD, 2) * float(largest.m)
@@ -58,7 +59,8 @@ def _level_fit(line: xr.Dataset, is_mixing: bool) -> dict[str, float]:
 
 def _lifetime_fit(line: xr.Dataset, is_mixing: bool) -> dict[str, float]:
     """A fitted line's slope, whose error covers its limit. `study: lifetime` has a plain slope."""
-    m, fit = np.zeros(0), Line()
+    m = np.zeros(0)
+    fit = Line()
     if "lifetime" in line:
         m, lifetime, se = _descending(line, "lifetime")
         fit = lifetime_slope(m, lifetime, se, is_mixing)
@@ -71,7 +73,8 @@ def _lifetime_fit(line: xr.Dataset, is_mixing: bool) -> dict[str, float]:
 
 
 def _fits(line: xr.Dataset) -> dict[str, float]:
-    is_mixing, largest = bool(line.is_mixing.all()), line.isel(m=-1)
+    is_mixing = bool(line.is_mixing.all())
+    largest = line.isel(m=-1)
     theory = {"action": float(largest.action), "is_endemic": bool(largest.f_scf > 0)}
     fits = _level_fit(line, is_mixing) | _lifetime_fit(line, is_mixing)
     return fits | theory | {"is_mixing": is_mixing}
@@ -80,7 +83,8 @@ def _fits(line: xr.Dataset) -> dict[str, float]:
 def _withheld(fits: xr.Dataset) -> list[str]:
     """Why a fit gave no number, and which sizes would give one."""
     is_endemic = fits.is_endemic > 0
-    next_m, longest_m = fits.next_m.where(is_endemic), fits.longest_m.where(is_endemic)
+    next_m = fits.next_m.where(is_endemic)
+    longest_m = fits.longest_m.where(is_endemic)
     first, longest = (int(sizes.fillna(0).max()) for sizes in (next_m, longest_m))
     doubt = "" if fits.is_mixing.all() else " If f keeps falling, it is 0 at this range."
     return [

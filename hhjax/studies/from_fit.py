@@ -41,7 +41,8 @@ def _range_warnings(config: Config, layout: str, L: int | None) -> list[str]:
 def with_fitted_model(config: Config) -> Config:
     """The values take the place of `from` and `group`, so that no later step needs the archive."""
     written = config.given().get("model", {})
-    path, group = written.pop("from", None), written.pop("group", None)
+    path = written.pop("from", None)
+    group = written.pop("group", None)
     if path is None:
         if group is not None:
             raise SettingError("model.group", "has no effect without model.from. Remove it.")

@@ -49,7 +49,8 @@ def _slope(line: xr.Dataset) -> dict[str, float]:
 
 
 def _cautions(found: xr.Dataset) -> list[str]:
-    is_short, is_shared = found.is_done == 0, found.effective_repeats >= FEW_REPEATS
+    is_short = found.is_done == 0
+    is_shared = found.effective_repeats >= FEW_REPEATS
     gave_up = "The search used up its budget"
     return [
         *at_points(
@@ -81,10 +82,14 @@ class Lifetime(Study):
 
     def __init__(self, config: Config, **given: Any) -> None:
         """`given` go to `Population`."""
-        self.seed, self.precision = required_seed(config), config.lifetime.precision
+        self.seed = required_seed(config)
+        self.precision = config.lifetime.precision
         self.population = population = Population(config, **given)
-        self.grid, self.inputs, self.digest = population.grid, population.inputs, population.digest
-        self.points, self.units = self.grid.size, []
+        self.grid = population.grid
+        self.inputs = population.inputs
+        self.digest = population.digest
+        self.points = self.grid.size
+        self.units = []
         for index, point in enumerate(population.points):
             with self.grid.checking(index):
                 self.units.append(Unit(f"p{index}", self._price(point)))
@@ -99,7 +104,8 @@ class Lifetime(Study):
 
     def _price(self, point: Point) -> float:
         engine_for(point).check(point)
-        seconds, most = likely_seconds(point, self.precision), limits.LIFETIME_SECONDS
+        seconds = likely_seconds(point, self.precision)
+        most = limits.LIFETIME_SECONDS
         if seconds <= most:
             return seconds
         size = "network.edges" if point.L is None else f"{point.layout.key}.m"
@@ -124,8 +130,10 @@ class Lifetime(Study):
 
     def compute(self, units: Sequence[Unit], workspace: Workspace) -> None:
         for unit in units:
-            index, done = int(unit.name[1:]), workspace.seconds_done
-            point, field = self.population.points[index], self.population.fields[index]
+            index = int(unit.name[1:])
+            done = workspace.seconds_done
+            point = self.population.points[index]
+            field = self.population.fields[index]
             measurement = Measurement(unit.name, point, self.seed, self.precision, workspace)
             found = measurement.run() | {"action": action_or_nan(field.model())}
             workspace.save(unit.name, {name: np.array(x, float) for name, x in found.items()})

@@ -43,7 +43,8 @@ class Population:
         needs_size: bool = False,
     ) -> None:
         """`needs_size` says that the caller had to give a size, even beside a network's own."""
-        self.config, self._keywords = config, config.model.keywords()
+        self.config = config
+        self._keywords = config.model.keywords()
         self._axes = [name for name in ("m", "L") if hasattr(getattr(config, config.layout), name)]
         self.grid = grid = Grid(config, required=("w", "b", *self._axes))
         self.inputs: Arrays = {}
@@ -74,7 +75,8 @@ class Population:
     def _adopt(self, arrays: Arrays, needs_size: bool) -> None:
         links = (arrays[name] for name in ("source", "target", "weight"))
         layout = NetworkLayout.of(len(arrays["names"]), *links, sizes=arrays.get("sizes"))
-        self.inputs, self._layouts[()] = arrays, layout
+        self.inputs = arrays
+        self._layouts[()] = layout
         self.digest = digest_of(layout.identity, arrays["names"])
         self.grid.values["m"] = np.full([1] * len(self.grid.dims), layout.m)
         self.grid.notes += arrays["warnings"].tolist()

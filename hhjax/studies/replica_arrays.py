@@ -20,7 +20,8 @@ def bulk_variables(
     def bulk(name: str, dtype: Any, *dims: str, is_padded: bool = False) -> dict[str, Bulk]:
         return {name: Bulk((*grid.dims, "replica", *dims), dtype, long_name(name), is_padded)}
 
-    recording, is_exact = protocol.recording, points[0].method == "exact"
+    recording = protocol.recording
+    is_exact = points[0].method == "exact"
     found: dict[str, Bulk] = {}
     if recording.infected:
         largest = max(points, key=lambda point: point.households.people)
@@ -50,7 +51,8 @@ def pieces(
 ) -> Iterator[Piece]:
     for point, of_point in enumerate(tasks):
         for task in of_point:
-            arrays, where = load(task.name), (*grid.index(point), slice(task.first, task.stop))
+            arrays = load(task.name)
+            where = (*grid.index(point), slice(task.first, task.stop))
             if "household_sizes" in names:
                 arrays = {"household_sizes": _fixed_sizes(task), **arrays}
             for name in names:

@@ -86,9 +86,13 @@ class Scf(Study):
     )
 
     def __init__(self, config: Config) -> None:
-        self.config, self.grid = config, Grid(config, required=("w", "b"))
-        self.points, self.fraction = self.grid.size, _start(config)
-        self.times, self.t_max, self.resolved = np.zeros(0), 0.0, config.resolved()
+        self.config = config
+        self.grid = Grid(config, required=("w", "b"))
+        self.points = self.grid.size
+        self.fraction = _start(config)
+        self.times = np.zeros(0)
+        self.t_max = 0.0
+        self.resolved = config.resolved()
         if config.given().get("simulation"):
             self.times, self.t_max, written = sample_times(config)
             start = {"steady": True} if self.fraction is None else {"fraction": self.fraction}
@@ -101,7 +105,8 @@ class Scf(Study):
         self._plans: list[Programme] = []
         batches: list[Any] = [np.arange(self.points)]
         if config.has_interventions:
-            self._plans, by_plan = programmes(self.grid, self.t_max), defaultdict(list)
+            self._plans = programmes(self.grid, self.t_max)
+            by_plan = defaultdict(list)
             for point, plan in enumerate(self._plans):
                 by_plan[id(plan)].append(point)
             batches = list(map(np.array, by_plan.values()))
@@ -133,7 +138,8 @@ class Scf(Study):
         if len(self.times):
             check_size(model)
             values += (2000 + 100 * len(self._plan(points))) * int(states) + len(self.times)
-        size, units = max(_UNIT_VALUES // values, 1), []
+        size = max(_UNIT_VALUES // values, 1)
+        units = []
         for start in range(0, len(points), size):
             share = self._points[f"p{points[start]}"] = points[start : start + size]
             units.append(Unit(f"p{points[start]}", 2e-7 * values * len(share)))

@@ -8,7 +8,7 @@ from populations import MEMBERS
 
 from hhjax.ensemble.lifetime.coordinate import Coordinate
 from hhjax.ensemble.lifetime.resample import resample
-from hhjax.ensemble.lifetime.window import Window
+from hhjax.ensemble.lifetime.window import RateWindow
 from hhjax.model.households import Households
 from hhjax.model.layouts.ring import RingLayout
 from hhjax.model.layouts.torus import TorusLayout
@@ -41,15 +41,15 @@ def test_walkers_crowd_toward_extinction_however_light():
 
 def test_the_log_of_a_noisy_rate_has_no_bias_and_the_error_that_it_states():
     deaths = np.log(np.random.default_rng(1).exponential(size=(8000, 1, 16))) - 2000
-    logs, errors, _ = np.array([Window.of(each, np.zeros((1, 16))) for each in deaths]).T
+    logs, errors, _ = np.array([RateWindow.of(each, np.zeros((1, 16))) for each in deaths]).T
     assert abs(logs.mean() + 2000) < 0.012  # it is 0.03 without the correction
     assert logs.std() == pytest.approx(math.sqrt(np.square(errors).mean()), rel=0.08)
 
 
 def test_one_repeat_with_all_the_weight_shows():
     deaths = np.append(0.0, np.full(15, -20.0))[None]
-    assert Window.of(deaths, np.zeros((1, 16))).effective == pytest.approx(1)
-    unseen = Window.of(np.full((1, 16), -np.inf), np.zeros((1, 16)))
+    assert RateWindow.of(deaths, np.zeros((1, 16))).effective == pytest.approx(1)
+    unseen = RateWindow.of(np.full((1, 16), -np.inf), np.zeros((1, 16)))
     assert not unseen.agrees_with(unseen, 3)
 
 

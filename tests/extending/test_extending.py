@@ -120,7 +120,9 @@ def test_the_layout_runs_in_every_study_or_is_refused_with_what_it_lacks(tmp_pat
     rates = np.zeros((32, 32))
     rates[np.arange(32)[:, None], np.arange(32)[:, None] ^ 1 << np.arange(5)[None]] = flips
     exact = quasi_stationary(rates, infected.mean(1))["lifetime"]
-    found = {study: xr.load_dataset(tmp_path / f"{study}.nc") for study in configs - refusals.keys()}
+    found = {
+        study: xr.load_dataset(tmp_path / f"{study}.nc") for study in configs - refusals.keys()
+    }
     for run in found["ensemble"], found["finite_size"].sel(m=5):
         assert agrees(run.lifetime, exact, run.lifetime_se)
     run = found["lifetime"]

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from hhjax.ensemble.critical.rounds import Rounds, Scales
+from hhjax.ensemble.critical.rounds import CriticalScales, Rounds
 from hhjax.jobs.local import compute
 from hhjax.model.households import Households
 from hhjax.model.layouts.ring import RingLayout
@@ -21,7 +21,9 @@ def search(model):
 def test_like_types_have_the_time_scale_of_one():
     layout, rows = RingLayout(9, 1), ((0.7, 0.7), (0.7, 0.7))
     typed = Point(Households((3,), (9,), (2, 1)), layout, rows, rows, (0.4, 0.4))
-    assert Scales(typed).time == pytest.approx(Scales(Point.plain(3, 9, 1, 0.7, 1, 0.4)).time)
+    assert CriticalScales(typed).time == pytest.approx(
+        CriticalScales(Point.plain(3, 9, 1, 0.7, 1, 0.4)).time
+    )
 
 
 def test_the_slowest_type_sets_the_estimate():

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hhjax.ensemble.critical.rounds import SPREAD, Rounds, Scales, excess, regress
+from hhjax.ensemble.critical.rounds import SPREAD, CriticalScales, Rounds, excess, regress
 from hhjax.ensemble.critical.search import Stage
 from hhjax.ensemble.resampling import jackknife_error
 from hhjax.ensemble.task import Protocol, Recording
@@ -45,7 +45,7 @@ def _power(sizes: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def measure_exponents(rounds: Rounds, stage: Stage) -> dict[str, Any]:
     centre = stage.log_b[0]
-    dimensions = Scales(rounds.point).dimensions
+    dimensions = CriticalScales(rounds.point).dimensions
     smallest = _SMALLEST * dimensions * stage.m ** (1 / dimensions)
     sides = math.ceil(max(smallest, 4 * int(rounds.point.L))) * 2 ** np.arange(4)
     sizes = sides**dimensions

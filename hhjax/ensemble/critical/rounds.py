@@ -54,7 +54,7 @@ def _outbreak_time(point: Point) -> float:
 
 
 @dataclass(frozen=True)
-class Scales:
+class CriticalScales:
     """Rough scales that size a search's populations and times. No result rests on them."""
 
     point: Point  # its m is the search's to set, and its b is the unit of the search's values
@@ -96,7 +96,10 @@ def with_b(point: Point, factor: float) -> Point:
 
 class Rounds:
     def __init__(self, name: str, point: Point, seed: int, workspace: Workspace) -> None:
-        self.name, self.point, self.seed, self.workspace = name, point, seed, workspace
+        self.name = name
+        self.point = point
+        self.seed = seed
+        self.workspace = workspace
         self.count = 0
         self.saved: list[str] = []
 
@@ -144,7 +147,8 @@ def regress(x: np.ndarray, values: np.ndarray, degree: int) -> Curve:
     """
     means = values.mean(1, keepdims=True)
     means = np.concatenate([means, (GROUPS * means - values) / (GROUPS - 1)], axis=1)
-    centre, scale = x.mean(), x.std()
+    centre = x.mean()
+    scale = x.std()
     solver = np.linalg.pinv(np.vander((x - centre) / scale, degree + 1))
     coefficients = np.einsum("px,xfc->fpc", solver, means)
 

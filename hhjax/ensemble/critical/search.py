@@ -15,16 +15,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hhjax.ensemble.critical.rounds import SPREAD, Curve, Rounds, Scales, excess, regress
+from hhjax.ensemble.critical.rounds import SPREAD, CriticalScales, Curve, Rounds, excess, regress
 from hhjax.ensemble.resampling import jackknife_error
 from hhjax.ensemble.task import Protocol
 
-FIRST_DURATION = 50  # in units of Scales.time
+FIRST_DURATION = 50  # in units of CriticalScales.time
 LONGER = 4
 _LEVER = 6  # between one window and the next
 _STEPS = 16  # samples for each factor of _LEVER in time
 _WINDOW = 7  # samples
-_REACHES_IN_SIDE = 4  # a shorter side would be felt
+_REACHES_IN_SIDE = 4  # a shorter side would change the decay
 _MOST_ROUNDS = 32  # in a stage; a longer stage costs about the same for the same noise
 _RESPONSE = 0.3  # of log f at the last time, between a round's centre and its edge
 # The slope in log b of the earlier windows' bend, over the sensitivity. If each window responds r
@@ -64,7 +64,7 @@ class Stage(NamedTuple):
         return math.hypot(jackknife_error(self.delta[1:]), excess(self.delta_change) / (_LEVER - 1))
 
 
-def population_size(scales: Scales, duration: float) -> int:
+def population_size(scales: CriticalScales, duration: float) -> int:
     return math.ceil(_REACHES_IN_SIDE * scales.reach(duration)) ** scales.dimensions
 
 
@@ -72,7 +72,7 @@ def _decay(
     rounds: Rounds, duration: float, log_b: np.ndarray, **size: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The sample times, and `f` by b, replica and time. A dead replica counts as 0."""
-    m = population_size(Scales(rounds.point), duration)
+    m = population_size(CriticalScales(rounds.point), duration)
     times = duration * _LEVER ** (np.arange(1 - 4 * _STEPS, 1) / _STEPS)
     found = rounds.run(m, log_b, Protocol(rounds.seed, times, duration), **size)
     return times, np.stack([arrays["infected"] for arrays in found]) / (m * rounds.point.n)
@@ -94,7 +94,9 @@ def _power(f: np.ndarray) -> np.ndarray:
     return (early - late) / (2 * math.log(_LEVER))
 
 
-def _first_guess(rounds: Rounds, scales: Scales, scf_threshold: float) -> tuple[float, float]:
+def _first_guess(
+    rounds: Rounds, scales: CriticalScales, scf_threshold: float
+) -> tuple[float, float]:
     """A centre and a width, where the late decay first becomes slow."""
     widest = min(6, 30 / scales.links**scales.space.crossover)
     margins = np.geomspace(0.2 / scales.crossover, widest, 32)
@@ -110,13 +112,17 @@ class _StageRun:
     """Rounds of one duration, pooled."""
 
     def __init__(self, rounds: Rounds, duration: float, centre: float, width: float) -> None:
-        self.rounds, self.duration, self.centre, self.width = rounds, duration, centre, width
+        self.rounds = rounds
+        self.duration = duration
+        self.centre = centre
+        self.width = width
         self.x: list[np.ndarray] = []
         self.f: list[np.ndarray] = []
 
     def _move(self, widths: float) -> None:
         self.centre += widths * self.width
-        self.x, self.f = [], []
+        self.x = []
+        self.f = []
 
     def refine(self) -> Stage:
         """Add a round; or several, if the threshold turns out to lie elsewhere."""
@@ -164,7 +170,7 @@ class _StageRun:
             _power(at) + steps * (_power(above) - _power(below)) / 2,
         )
         curves = np.stack([curve(root[0] + side * self.width) for side in (-1, 0, 1)])
-        m = population_size(Scales(self.rounds.point), self.duration)
+        m = population_size(CriticalScales(self.rounds.point), self.duration)
         changes = steps * self.width, earlier - delta
         return Stage(
             self.duration, m, self.width, root, delta, sensitivity, times, curves, *changes
@@ -179,7 +185,7 @@ def _needs_longer(stage: Stage, rounds: int, precision: float) -> bool:
 
 def find_threshold(rounds: Rounds, scf_threshold: float, precision: float) -> Stage:
     """The first stage that reaches this relative standard error."""
-    scales = Scales(rounds.point)
+    scales = CriticalScales(rounds.point)
     centre, width = _first_guess(rounds, scales, scf_threshold)
     rounds.report(centre, 3 * width)
     stage = _StageRun(rounds, FIRST_DURATION * scales.time, centre, width).refine()

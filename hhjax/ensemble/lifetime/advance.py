@@ -59,7 +59,8 @@ def _in_kernel(
 def _in_jax(
     shape: Shape, censuses: Array, stream: Stream, span: Array, rates: Rates, table: Table
 ) -> tuple[Array, Array, Array]:
-    engine, width = shape.engine, len(censuses)
+    engine = shape.engine
+    width = len(censuses)
     wide = {name: jnp.full(width, rate) for name, rate in rates.items()}
     until = span * wide["pace"]
     state = lax.while_loop(
@@ -85,7 +86,7 @@ def shape_of(engine: Engine, kernel: str) -> Shape:
     return Shape(engine, "everyone", Recording(infected=False), stops=1, history=0, kernel=kernel)
 
 
-class Mover:
+class WalkerKernel:
     """One point, with any sizes at random places fixed by `stream`. Threads may share it."""
 
     def __init__(self, point: Point, kernel: str, stream: Stream) -> None:

@@ -47,10 +47,12 @@ def _patches(point: Point) -> tuple[sparse.csr_array, sparse.csr_array] | None:
     shape = point.layout.shape
     if point.layout.is_mixing or not shape:
         return None
-    side, count = shape[0], shape[0] // point.L
+    side = shape[0]
+    count = shape[0] // point.L
     if count < 2 * _SPAN:
         return None
-    places, firsts = np.arange(side), np.arange(count).repeat(_SPAN)
+    places = np.arange(side)
+    firsts = np.arange(count).repeat(_SPAN)
     blocks = sparse.csr_array((np.ones(side), (places * count // side, places)))
     held = (firsts + np.tile(np.arange(_SPAN), count)) % count
     patches = sparse.csr_array((np.ones(len(held)), (firsts, held)))
@@ -65,14 +67,17 @@ class Coordinate:
     """
 
     def __init__(self, point: Point, sizes: np.ndarray, levels: np.ndarray) -> None:
-        households, level = point.households, float(np.average(levels, weights=sizes))
-        self.is_histogram, self.firsts = len(sizes) == 1, None
+        households = point.households
+        level = float(np.average(levels, weights=sizes))
+        self.is_histogram = len(sizes) == 1
+        self.firsts = None
         worth = [np.arange(point.n + 1)] if households.members else _household_worth(point, level)
         self.worth = np.concatenate(worth).astype(np.float32)
         if len(worth) > 1:
             lengths = np.array(households.sizes) + 1
             self.firsts = (np.cumsum(lengths) - lengths)[np.searchsorted(lengths, sizes + 1), None]
-        self.sums, self.patches = sparse.csr_array(_factors(point, levels)[None]), None
+        self.sums = sparse.csr_array(_factors(point, levels)[None])
+        self.patches = None
         if found := _patches(point):
             blocks = sparse.kron(found[0], np.ones((1, len(sizes) // point.m)))
             self.sums = sparse.csr_array(blocks * _factors(point, levels)[None])

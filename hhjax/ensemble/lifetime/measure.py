@@ -16,12 +16,12 @@ from hhjax.devices import own_settings
 from hhjax.ensemble.batch import CHECKPOINT_SECONDS
 from hhjax.ensemble.driver import one_kernel, worker_devices
 from hhjax.ensemble.lifetime import scales
-from hhjax.ensemble.lifetime.advance import Mover
+from hhjax.ensemble.lifetime.advance import WalkerKernel
 from hhjax.ensemble.lifetime.coordinate import Coordinate
 from hhjax.ensemble.lifetime.repeat import step
 from hhjax.ensemble.lifetime.search import (
-    Estimate,
-    Search,
+    LifetimeEstimate,
+    LifetimeSearch,
     has_arrangements,
     most_walkers,
     walker_bytes,
@@ -34,7 +34,8 @@ from hhjax.workspace import Workspace
 
 FEWEST_ARRANGEMENTS = 16
 # A point is given up after this many times its estimated cost, or these seconds if they are more.
-PATIENCE, LEAST_BUDGET = 30, 600.0
+PATIENCE = 30
+LEAST_BUDGET = 600.0
 
 
 def likely_seconds(point: Point, precision: float) -> float:
@@ -48,34 +49,42 @@ class Measurement:
     def __init__(
         self, name: str, point: Point, seed: int, precision: float, workspace: Workspace
     ) -> None:
-        self.point, self.precision, self.workspace = point, precision, workspace
-        self.identity, self.checkpoint = f"{seed} {point.identity} lifetime", f"{name}.search"
+        self.point = point
+        self.precision = precision
+        self.workspace = workspace
+        self.identity = f"{seed} {point.identity} lifetime"
+        self.checkpoint = f"{name}.search"
         fitting = int(available_memory() // (2 * most_walkers(point) * walker_bytes(point)[1]))
         self.devices = worker_devices(workspace.workers)[: min(max(fitting, 1), scales.REPEATS)]
-        self.kernel = one_kernel([point], self.devices)
+        self.kernel_name = one_kernel([point], self.devices)
         self.budget = max(PATIENCE * likely_seconds(point, precision), LEAST_BUDGET)
-        self.found = np.zeros((0, len(Estimate._fields)))  # a row for each arrangement
+        self.found = np.zeros((0, len(LifetimeEstimate._fields)))  # a row for each arrangement
         self.spent = 0.0
         self.next_save = time.monotonic() + CHECKPOINT_SECONDS
 
-    def _run_stage(self, search: Search, mover: Mover, pool: ThreadPoolExecutor) -> None:
-        stage, workspace, seconds = search.stage, self.workspace, search.step_seconds
-        guide = Coordinate(self.point, search.sizes, search.levels)
+    def _run_stage(
+        self, search: LifetimeSearch, kernel: WalkerKernel, pool: ThreadPoolExecutor
+    ) -> None:
+        stage = search.stage
+        workspace = self.workspace
+        seconds = search.step_seconds
+        coordinate = Coordinate(self.point, search.sizes, search.levels)
         free: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for device in self.devices:
             free.put(device)
 
         # Enough repeats move together to fill whole calls, whose fixed cost is high.
-        together = mover.width // math.gcd(mover.width, stage.walkers)
+        together = kernel.width // math.gcd(kernel.width, stage.walkers)
         name = f"{self.identity} {len(self.found)} {search.number}"
 
         def work(first: int) -> None:
-            squad = {f"{name} {i}": search.repeats[i] for i in range(first, first + together)}
-            repeat, device = search.repeats[first], free.get()
+            repeats = {f"{name} {i}": search.repeats[i] for i in range(first, first + together)}
+            repeat = search.repeats[first]
+            device = free.get()
             try:
                 with own_settings(device):
                     while repeat.steps < stage.steps and not workspace.stop.is_set():
-                        step(squad, stage, mover, guide, device)
+                        step(repeats, stage, kernel, coordinate, device)
                         workspace.credit(seconds * together)
                         if time.monotonic() > self.next_save:
                             return
@@ -98,27 +107,30 @@ class Measurement:
                 self._save(search)
             workspace.raise_if_stopped()
 
-    def _save(self, search: Search) -> None:
+    def _save(self, search: LifetimeSearch) -> None:
         began = time.monotonic()
         if self.workspace.durable:
             own = {"found": self.found, "spent": np.array(self.spent)}
             self.workspace.save(self.checkpoint, search.saved() | own)
         self.next_save = time.monotonic() + max(CHECKPOINT_SECONDS, 20 * (time.monotonic() - began))
 
-    def _search(self, search: Search, mover: Mover, pool: ThreadPoolExecutor) -> bool:
+    def _search(
+        self, search: LifetimeSearch, kernel: WalkerKernel, pool: ThreadPoolExecutor
+    ) -> bool:
         """Whether the budget was enough."""
         while not search.is_done:
             seconds = search.step_seconds * search.stage.steps * len(search.repeats)
             if self.spent + seconds > self.budget:
                 return False
-            self._run_stage(search, mover, pool)
+            self._run_stage(search, kernel, pool)
             self.spent += seconds
             search.close_stage()
         return True
 
     def _summary(self) -> dict[str, float]:
         logs, errors, biases, effective, is_steady = self.found.T
-        count, spread = len(logs), math.nan
+        count = len(logs)
+        spread = math.nan
         se = errors[0] if not has_arrangements(self.point) else math.inf
         if count > 1:
             se = logs.std(ddof=1) / math.sqrt(count)
@@ -139,17 +151,19 @@ class Measurement:
 
     def run(self) -> dict[str, float]:
         if saved := self.workspace.load(self.checkpoint):
-            self.found, self.spent = saved["found"], float(saved["spent"])
+            self.found = saved["found"]
+            self.spent = float(saved["spent"])
             self.workspace.credit(self.spent)
         is_in_budget = True
         with ThreadPoolExecutor(len(self.devices)) as pool:
             while is_in_budget and self._needs_another():
                 stream = replica_streams(self.identity, np.array([len(self.found)]))
-                mover = Mover(self.point, self.kernel, stream)
-                search = Search(self.point, mover.sizes, self.precision)
+                kernel = WalkerKernel(self.point, self.kernel_name, stream)
+                search = LifetimeSearch(self.point, kernel.sizes, self.precision)
                 if saved:
                     search.restore(saved)
-                saved, is_in_budget = None, self._search(search, mover, pool)
+                saved = None
+                is_in_budget = self._search(search, kernel, pool)
                 if is_in_budget or not len(self.found):
                     self.found = np.vstack([self.found, search.estimate])
         return self._summary() | {"is_done": is_in_budget}

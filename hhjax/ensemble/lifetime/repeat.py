@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hhjax.ensemble.lifetime.advance import Moved, Mover
+from hhjax.ensemble.lifetime.advance import Moved, WalkerKernel
 from hhjax.ensemble.lifetime.coordinate import Coordinate
 from hhjax.ensemble.lifetime.resample import resample
 from hhjax.kernels.streams import Stream, mix, replica_streams
@@ -14,7 +14,7 @@ from hhjax.kernels.streams import Stream, mix, replica_streams
 _WEIGHTLESS = -1e4  # the log weight with which a repeat goes on once all its walkers are dead
 
 
-class Stage(NamedTuple):
+class StagePlan(NamedTuple):
     walkers: int
     span: float  # the time between resamplings
     steps: int
@@ -35,13 +35,14 @@ class Repeat:
     log_deaths: Any = -np.inf  # the weight that has died out
     log_exposure: Any = -np.inf  # the weight times the time that it has lived
 
-    def _resampled(self, guide: Coordinate, streams: Stream) -> np.ndarray:
+    def _resampled(self, coordinate: Coordinate, streams: Stream) -> np.ndarray:
         uniforms = (mix(streams.position) >> np.uint64(11)) * 2.0**-53  # no path uses this word
-        parents, self.log_weights = resample(guide(self.censuses), self.log_weights, uniforms)
+        parents, self.log_weights = resample(coordinate(self.censuses), self.log_weights, uniforms)
         return self.censuses.take(parents, 0)
 
-    def _tally(self, moved: Moved, stage: Stage) -> None:
-        logs, top = self.log_weights, self.log_weights.max()
+    def _tally(self, moved: Moved, stage: StagePlan) -> None:
+        logs = self.log_weights
+        top = self.log_weights.max()
         exposure = top + np.log(np.sum(np.exp(logs - top) * moved.lived))
         self.log_exposure = np.logaddexp(self.log_exposure, exposure)
         self.log_deaths = np.logaddexp.reduce(logs[~moved.is_alive], initial=self.log_deaths)
@@ -50,20 +51,26 @@ class Repeat:
             self.censuses = moved.censuses.take(alive, 0)
             self.log_weights = logs[alive] + stage.decay * stage.span
         else:
-            self.censuses, self.log_weights = self.censuses[:1], np.array([top + _WEIGHTLESS])
+            self.censuses = self.censuses[:1]
+            self.log_weights = np.array([top + _WEIGHTLESS])
 
 
 def step(
-    repeats: Mapping[str, Repeat], stage: Stage, mover: Mover, guide: Coordinate, device: Any
+    repeats: Mapping[str, Repeat],
+    stage: StagePlan,
+    kernel: WalkerKernel,
+    coordinate: Coordinate,
+    device: Any,
 ) -> None:
     """Resample and advance these repeats. Each name is new in each stage, and seeds the streams."""
     lanes = np.arange(stage.walkers)
     streams = [replica_streams(f"{name} {each.steps}", lanes) for name, each in repeats.items()]
     censuses = [
-        each._resampled(guide, own) for each, own in zip(repeats.values(), streams, strict=True)
+        each._resampled(coordinate, own)
+        for each, own in zip(repeats.values(), streams, strict=True)
     ]
     joined = Stream(*map(np.concatenate, zip(*streams, strict=True)))
-    moved = mover.advance(np.concatenate(censuses), joined, stage.span, device)
+    moved = kernel.advance(np.concatenate(censuses), joined, stage.span, device)
     for index, each in enumerate(repeats.values()):
         rows = slice(index * stage.walkers, (index + 1) * stage.walkers)
         each._tally(Moved(*(values[rows] for values in moved)), stage)

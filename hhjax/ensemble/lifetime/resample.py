@@ -14,14 +14,17 @@ def resample(
     places: np.ndarray, log_weights: np.ndarray, uniforms: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The parent and the log weight of a new walker for each uniform number."""
-    count, order = len(uniforms), np.argsort(places, kind="stable")
-    roots, logs = np.sqrt(places[order]), log_weights[order]
+    count = len(uniforms)
+    order = np.argsort(places, kind="stable")
+    roots = np.sqrt(places[order])
+    logs = log_weights[order]
     beyond = np.cumsum(np.exp(logs[::-1] - logs.max()))[::-1]
     beyond /= beyond[0]
     top = max(roots[np.count_nonzero(beyond > _FAR_TAIL) - 1], 1)
     bins = (np.minimum(roots / top, 1) * (count // _IN_A_BIN)).astype(int)
     is_first = np.append(True, bins[1:] != bins[:-1])
-    firsts, bins = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+    firsts = np.flatnonzero(is_first)
+    bins = np.cumsum(is_first) - 1
 
     peaks = np.maximum.reduceat(logs, firsts)
     weights = np.exp(logs - peaks[bins])

@@ -22,7 +22,7 @@ def barrier_of(sizes: np.ndarray, levels: np.ndarray) -> float:
     return float(np.sum(sizes * (-np.log1p(-levels) - levels)))
 
 
-class Scales(NamedTuple):
+class LifetimeScales(NamedTuple):
     infected: float
     recovery: float  # of a typical case
     barrier: float  # about the log of the lifetime
@@ -63,7 +63,10 @@ def _field(sizes: tuple[int, ...], shares: tuple[float, ...], *rates: float) -> 
 
 def _mean_field(point: Point) -> tuple[float, float, float]:
     """The level, log R* and the rate of recovery, with any types averaged into one."""
-    households, w, b, gamma = point.households, point.w, point.b, point.gamma
+    households = point.households
+    w = point.w
+    b = point.b
+    gamma = point.gamma
     if households.members:
         shares = np.array(households.members) / point.n
         w, b = shares @ np.array(w) @ shares, np.sum(shares @ np.array(b))
@@ -73,21 +76,25 @@ def _mean_field(point: Point) -> tuple[float, float, float]:
     return *_field(households.sizes, numbers, *(float(x / gamma) for x in rates)), float(gamma)
 
 
-def expected(point: Point) -> Scales:
+def expected(point: Point) -> LifetimeScales:
     level, _, recovery = _mean_field(point)
     people = point.households.people
-    return Scales(level * people, recovery, barrier_of(np.array(people), np.array(level)))
+    return LifetimeScales(level * people, recovery, barrier_of(np.array(people), np.array(level)))
 
 
 def expected_seconds(point: Point, precision: float) -> float:
     """On one core, from the time to forget the start and the noise in runs that were measured."""
-    scales, (level, log_gain, _) = expected(point), _mean_field(point)
-    people, shape = point.households.people, point.layout.shape
+    scales = expected(point)
+    level, log_gain, _ = _mean_field(point)
+    people = point.households.people
+    shape = point.layout.shape
     rate = max(-math.expm1(-abs(log_gain)), people**-0.5)
     scales = scales._replace(infected=max(scales.infected, 1 / rate))
-    settling, noise = math.log(people) / rate, 20 * scales.infected
+    settling = math.log(people) / rate
+    noise = 20 * scales.infected
     if shape and level and not point.layout.is_mixing:  # a gap must open across the population
-        settling, noise = settling + shape[0] / (2 * point.L * rate), 10 * noise
+        settling = settling + shape[0] / (2 * point.L * rate)
+        noise = 10 * noise
     time = 4 * settling + 2 * noise / (REPEATS * scales.walkers * precision**2)
     span = min(scales.span, settling / scales.recovery / 16)
     steps = time / scales.recovery / span

@@ -12,9 +12,9 @@ import numpy as np
 
 from hhjax.engines import engine_for
 from hhjax.ensemble.lifetime import scales
-from hhjax.ensemble.lifetime.repeat import Repeat, Stage
-from hhjax.ensemble.lifetime.scales import FEWEST_WALKERS, REPEATS, Scales
-from hhjax.ensemble.lifetime.window import Window
+from hhjax.ensemble.lifetime.repeat import Repeat, StagePlan
+from hhjax.ensemble.lifetime.scales import FEWEST_WALKERS, REPEATS, LifetimeScales
+from hhjax.ensemble.lifetime.window import RateWindow
 from hhjax.ensemble.localisation import has_parts
 from hhjax.model.point import Point
 from hhjax.workspace import Arrays
@@ -33,7 +33,7 @@ _ROUGHEST = 0.1
 _NETWORK_NOISE = 0.05
 
 
-class Estimate(NamedTuple):
+class LifetimeEstimate(NamedTuple):
     log_lifetime: float
     se: float  # from the noise alone
     selection_bias: float  # the most that is likely
@@ -74,7 +74,7 @@ def _first_census(point: Point, sizes: np.ndarray) -> np.ndarray:
     return np.array([point.m - seeded, *[0] * (point.n - 1), seeded], engine.census_shape[1])
 
 
-class Search:
+class LifetimeSearch:
     """`sizes` has the people in each unit, or one size for a population without positions."""
 
     def __init__(self, point: Point, sizes: np.ndarray, precision: float) -> None:
@@ -83,7 +83,8 @@ class Search:
         self.precision = precision
         self.noise = wanted_noise(point, precision)
         self.has_parts = has_parts(point)
-        first, expected = _first_census(point, sizes)[None], scales.expected(point)
+        first = _first_census(point, sizes)[None]
+        expected = scales.expected(point)
         self.repeats = [Repeat(first, np.zeros(1)) for _ in range(REPEATS)]
         self.levels = np.full(len(sizes), expected.infected / point.households.people)
         self.log_deaths = self.log_exposure = np.zeros((0, REPEATS))
@@ -92,19 +93,19 @@ class Search:
         self.stage = self._stage(expected.walkers, expected.span, duration, 0.0)
 
     @staticmethod
-    def _stage(walkers: int, span: float, duration: float, decay: float) -> Stage:
+    def _stage(walkers: int, span: float, duration: float, decay: float) -> StagePlan:
         steps = max(math.ceil(duration / span), _FEWEST_STEPS)
-        return Stage(walkers, duration / steps, steps, decay)
+        return StagePlan(walkers, duration / steps, steps, decay)
 
     @property
     def number(self) -> int:
         return len(self.log_deaths)
 
-    def _window(self, back: int, stages: int = 2) -> Window:
+    def _window(self, back: int, stages: int = 2) -> RateWindow:
         """The first stage, which holds the start, is in none."""
         end = max(self.number - back, 0)
         rows = slice(max(end - stages, 1), end)
-        return Window.of(self.log_deaths[rows], self.log_exposure[rows])
+        return RateWindow.of(self.log_deaths[rows], self.log_exposure[rows])
 
     @property
     def selection_bias(self) -> float:
@@ -118,11 +119,11 @@ class Search:
         return 1 / lifetimes if self.has_parts and lifetimes > 0.75 else 0.0
 
     @property
-    def estimate(self) -> Estimate:
+    def estimate(self) -> LifetimeEstimate:
         now = self._window(0)
         bias = self.selection_bias
         is_steady = self.number >= _FEWEST_STAGES and now.agrees_with(self._window(2), 3, bias)
-        return Estimate(-now.log_rate, now.se, bias, now.effective, is_steady)
+        return LifetimeEstimate(-now.log_rate, now.se, bias, now.effective, is_steady)
 
     @property
     def is_done(self) -> bool:
@@ -141,8 +142,9 @@ class Search:
         )
 
     @property
-    def scales(self) -> Scales:
-        point, rate = self.point, self._window(0).log_rate
+    def scales(self) -> LifetimeScales:
+        point = self.point
+        rate = self._window(0).log_rate
         people = self.sizes * (point.m if len(self.sizes) == 1 else 1)
         cases = people * self.levels + 1e-300
         recovery = float(np.average(np.resize(point.gamma, len(cases)), weights=cases))
@@ -151,7 +153,7 @@ class Search:
         # Among like people in like places, the SCF's barrier is the highest.
         if point.layout.is_homogeneous and not point.households.members:
             most = min(most, 1.05 * scales.expected(point).barrier + 4)
-        return Scales(float(cases.sum()), recovery, min(math.log(recovery) - rate, most))
+        return LifetimeScales(float(cases.sum()), recovery, min(math.log(recovery) - rate, most))
 
     @property
     def step_seconds(self) -> float:
@@ -170,7 +172,8 @@ class Search:
 
     def close_stage(self) -> None:
         """Tally the stage that every repeat has finished, and choose the next."""
-        stage, repeats = self.stage, self.repeats
+        stage = self.stage
+        repeats = self.repeats
         deaths, exposure = np.array([(r.log_deaths, r.log_exposure) for r in repeats]).T
         # A stage counts in proportion to its work.
         work = math.log(stage.walkers * stage.span * stage.steps)
@@ -181,8 +184,10 @@ class Search:
         self._measure_levels()
         self.repeats = [Repeat(r.censuses, r.log_weights) for r in repeats]
 
-        now, before, found = self._window(0), self._window(2), self.scales
-        decay = math.exp(Window.of(deaths[None], exposure[None]).log_rate)
+        now = self._window(0)
+        before = self._window(2)
+        found = self.scales
+        decay = math.exp(RateWindow.of(deaths[None], exposure[None]).log_rate)
         # Where many die, the total weights of the repeats drift apart unless the walkers grow.
         wanted = max(found.walkers, stage.walkers, 30 * decay * self.elapsed)
         if now.se > _NOISY and before.effective and now.log_rate < before.log_rate + 1:
@@ -200,7 +205,7 @@ class Search:
     def restore(self, arrays: Arrays) -> None:
         vars(self).update({name: arrays[name][()] for name in _SAVED})
         walkers, span, steps, decay = arrays["stage"].tolist()
-        self.stage = Stage(int(walkers), span, int(steps), decay)
+        self.stage = StagePlan(int(walkers), span, int(steps), decay)
         self.repeats = [
             Repeat(*(arrays[f"{field.name}{index}"][()] for field in dataclasses.fields(Repeat)))
             for index in range(REPEATS)

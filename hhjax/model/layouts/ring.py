@@ -56,7 +56,8 @@ class Ring:
         vars(self).update(m=wholes("ring.m", self.m, 2, limits.HOUSEHOLDS), L=_reach(self.L))
         if isinstance(self.L, str):
             return
-        m, reach = int(np.min(self.m)), int(np.max(self.L))
+        m = int(np.min(self.m))
+        reach = int(np.max(self.L))
         if 2 * reach + 1 > m:
             shorter = f"L <= {(m - 1) // 2}, or " if m > 2 else ""
             raise SettingError(

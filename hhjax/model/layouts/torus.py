@@ -23,7 +23,8 @@ class TorusLayout(Layout):
 
     @functools.cached_property
     def links(self) -> Stencil:
-        side, steps = self.shape[0], np.arange(-self.L, self.L + 1, dtype=np.int32)
+        side = self.shape[0]
+        steps = np.arange(-self.L, self.L + 1, dtype=np.int32)
         squares = steps[:, None] ** 2 + steps**2
         rows, columns = np.nonzero((squares > 0) & (squares <= self.L**2))
         return Stencil(side, steps[rows] % side, steps[columns] % side)
@@ -66,7 +67,8 @@ class Torus:
                     "torus.m",
                     f"{m} is not a square number. The nearest are {side**2} and {(side + 1) ** 2}.",
                 )
-        side, reach = math.isqrt(np.min(self.m)), int(np.max(self.L))
+        side = math.isqrt(np.min(self.m))
+        reach = int(np.max(self.L))
         if 2 * reach + 1 > side:
             raise SettingError(
                 "torus.L",
