@@ -80,21 +80,38 @@ def sequential() -> bool:
 
 
 def leaps() -> bool:
-    """The bias of tau-leap."""
-    keys = {"replicas": 512, "t_max": 1100, "burn_in": 100, "record": [], "seed": 1}
-    keys |= {"method": "tau_leap", "tau": [1, 0.5, 0.25, 0.125]}
-    ring = hhjax.simulate(MODEL, hhjax.Ring(501, [10, 150]), **keys)
-    mixing = hhjax.simulate(MODEL, hhjax.Ring(10**9, "all"), **keys | {"replicas": 128})
-    print(
-        ring[["f", "f_se", "sigma_total", "f_extrapolated"]].reset_coords(drop=True).to_dataframe()
-    )
-    strays = (mixing.f - mixing.f_scf) / mixing.f_se
-    print("m = 1e9: f - f_scf in errors", strays.values.round(1), "of", mixing.f_se.values.max())
-    print(
-        "sigma_total over the LNA's", (mixing.sigma_total / mixing.sigma_total_lna).values.round(3)
-    )
-    is_right = abs(ring.f.sel(L=150, tau=0.5) - 0.2606) < 0.001 and abs(strays).max() < 4
-    return bool(is_right and abs(ring.f_extrapolated.sel(L=10) - 0.2313) < 0.002)
+    """The bias of tau-leap at each order."""
+    keys = {"t_max": 1100, "burn_in": 100, "record": [], "seed": 1, "method": "tau_leap"}
+    names = ["f", "f_se", "sigma_total", "sigma_total_se", "f_extrapolated", "f_extrapolated_se"]
+    for order in (1, 2):
+        keys |= {"order": order, "tau": [1, 0.5, 0.25, 0.125]}
+        ring = hhjax.simulate(MODEL, hhjax.Ring(501, 10), replicas=1024, **keys)
+        keys["tau"] = [1, 0.5]
+        mixing = hhjax.simulate(MODEL, hhjax.Ring(10**9, "all"), replicas=512, **keys)
+        print(f"order {order}", ring[names].reset_coords(drop=True).to_dataframe().to_string())
+        strays = (mixing.f - mixing.f_scf) / mixing.f_se
+        shares = (mixing[["sigma_total", "sigma_total_se"]] / mixing.sigma_total_lna).to_array()
+        print("m = 1e9: f - f_scf in errors", strays.values.round(1), "of", mixing.f_se.values)
+        print("sigma_total over the LNA's, and its error", shares.values.round(4))
+        if abs(strays).max() > 4 or abs(ring.f_extrapolated - 0.2313) > 4 * ring.f_extrapolated_se:
+            return False
+    usual = ring.sel(tau=0.25)
+    is_close = abs(usual.f / 0.2313 - 1) < 0.005 and abs(usual.sigma_total / 37.7 - 1) < 0.02
+    return bool(is_close and abs(shares[0, 0] - 1) < 0.01)
+
+
+def orders() -> bool:
+    """The error's fall with each halving of tau, by the exact law of each scheme."""
+    sys.path += [str(ROOT / "tests"), str(ROOT / "tests" / "engines")]
+    from test_leap_orders import CASES, error
+
+    misses = []
+    for name, order in itertools.product(CASES, (1, 2)):
+        errors = np.array([error(name, 2.0**-halvings, order) for halvings in range(2, 9)])
+        falls = errors[:-1] / errors[1:]
+        print(f"{name}, order {order}: {errors[0]:+.4f} at tau = 1/4, then", falls.round(2))
+        misses.append(abs(falls[-1] / 2**order - 1))
+    return max(misses) < 0.05
 
 
 def history() -> bool:
@@ -161,7 +178,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", hhjax.ResultWarning)
     checks = {
         f.__name__: f
-        for f in (memory, batches, generator, ranges, sequential, leaps, history, scatter)
+        for f in (memory, batches, generator, ranges, sequential, leaps, orders, history, scatter)
     }
     if not set(sys.argv[1:]) <= set(checks):
         sys.exit(f"The checks are {', '.join(checks)}.")

@@ -8,7 +8,8 @@ _FULL = 2**31
 def _columns(starts: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Each row's weights, scaled to average exactly one full column."""
     lengths = np.diff(starts).astype(np.int64)
-    firsts, lengths = starts[:-1][lengths > 0], lengths[lengths > 0]
+    firsts = starts[:-1][lengths > 0]
+    lengths = lengths[lengths > 0]
     # A little short, so that what rounding leaves over is never negative.
     scale = lengths * (_FULL * (1 - 2.0**-36)) / np.add.reduceat(weights, firsts)
     filled = (weights * np.repeat(scale, lengths)).astype(np.int64)
@@ -26,7 +27,8 @@ def alias_table(starts: np.ndarray, targets: np.ndarray, weights: np.ndarray) ->
     filled = _columns(starts, weights)
     short, tall = np.flatnonzero(filled < _FULL), np.flatnonzero(filled > _FULL)
     lack = _FULL - filled[short]
-    lacking, spare = lack.cumsum(), (filled[tall] - _FULL).cumsum()
+    lacking = lack.cumsum()
+    spare = (filled[tall] - _FULL).cumsum()
     table = np.zeros((len(targets), 4), np.int32)
     table[:, 1] = table[:, 2] = targets
     table[short, 2] = targets[tall[np.searchsorted(spare, lacking - lack, "right")]]

@@ -18,7 +18,7 @@ from hhjax import limits
 from hhjax.engines import epochs
 from hhjax.errors import SettingError
 from hhjax.kernels import buffers, steps
-from hhjax.kernels.state import Rates, State, Structure, Table
+from hhjax.kernels.state import LaneRates, State, Structure, Table
 from hhjax.kernels.streams import Stream
 from hhjax.kernels.xla import FUSES_LOOPS
 from hhjax.model.point import Point
@@ -62,7 +62,7 @@ class Engine(Structure, ABC):
             )
 
     @abstractmethod
-    def rates(self, point: Point) -> Rates:
+    def rates(self, point: Point) -> LaneRates:
         """The point as NumPy scalars. One is `pace`, the clock's ticks in a unit of time."""
 
     def table(self, point: Point) -> Table:
@@ -90,18 +90,18 @@ class Engine(Structure, ABC):
         return {"sizes": sizes}
 
     @abstractmethod
-    def enrol(self, census: Array, rates: Rates, table: Table) -> Any:
+    def enrol(self, census: Array, rates: LaneRates, table: Table) -> Any:
         """The population that has this census."""
 
     @abstractmethod
     def take_census(self, population: Any) -> Array: ...
 
     @abstractmethod
-    def first_wait(self, state: State, rates: Rates) -> Array:
+    def first_wait(self, state: State, rates: LaneRates) -> Array:
         """The ticks from a start to the first move. It may use the stream's next word."""
 
     @abstractmethod
-    def advance(self, state: State, rates: Rates, table: Table, until: Array) -> State:
+    def advance(self, state: State, rates: LaneRates, table: Table, until: Array) -> State:
         """Make a bounded number of moves. A lane moves only while `is_due(state, until)`."""
 
     @property
@@ -159,10 +159,12 @@ class Engine(Structure, ABC):
         """The number infected, and the sum over units of their count squared."""
         if self.has_positions:
             counts = census.astype(np.int32 if self.n**2 * self.m < 2**31 else np.int64)
-            infected, squares = counts, counts * counts
+            infected = counts
+            squares = counts * counts
         else:
             k = jnp.arange(self.n + 1, dtype=np.int64)[:, None]
-            infected, squares = k * census, k * k * census
+            infected = k * census
+            squares = k * k * census
         return (
             infected.sum(0, dtype=infected.dtype).astype(self.total_type),
             squares.sum(0, dtype=squares.dtype).astype(np.int64),
@@ -177,11 +179,12 @@ class Engine(Structure, ABC):
         counts = census.T.astype(np.float64)
         if self.types > 1:
             return counts.reshape(-1, self.m, self.types).sum(1)
-        lanes, sizes = jnp.arange(len(counts))[:, None], table["sizes"].astype(np.int32)
+        lanes = jnp.arange(len(counts))[:, None]
+        sizes = table["sizes"].astype(np.int32)
         return jnp.zeros((len(counts), self.kinds)).at[lanes, sizes].add(counts)
 
     def start(
-        self, census: Array, clock: Array, stream: Stream, rates: Rates, table: Table
+        self, census: Array, clock: Array, stream: Stream, rates: LaneRates, table: Table
     ) -> State:
         infected, squares = self.totals(census)
         events = jnp.zeros_like(squares)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hhjax.kernels import buffers
-from hhjax.kernels.state import Rates
+from hhjax.kernels.state import LaneRates
 from hhjax.kernels.streams import threshold
 from hhjax.model.point import Point
 from hhjax.model.programme import Factors, Programme
@@ -33,7 +33,8 @@ def effective(point: Point) -> Programme:
 
 @functools.lru_cache(maxsize=16)
 def _effective(programme: Programme, has_rate: tuple[bool, ...]) -> Programme:
-    kept, in_force = [], Factors()
+    kept = []
+    in_force = Factors()
     for change in programme:
         pairs = zip(change.factors, has_rate, strict=True)
         acting = Factors(*(factor if is_there else 1.0 for factor, is_there in pairs))
@@ -49,7 +50,7 @@ def factors(programme: Programme) -> Factors:
     return Factors(*padded(np.array(rows, np.float64), _FEWEST_ROWS).T)
 
 
-def timetable(programme: Programme, pace: float) -> Rates:
+def timetable(programme: Programme, pace: float) -> LaneRates:
     """The tick at which each epoch ends, and the treatment that comes then."""
     rows = [(change.time * pace, change.treat, change.by_household) for change in programme]
     ends, share, by_household = padded(np.array([*rows, (np.inf, 0, 0)]), _FEWEST_ROWS).T

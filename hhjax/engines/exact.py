@@ -15,7 +15,7 @@ from hhjax.engines.point_tables import as_one_point
 from hhjax.errors import SettingError
 from hhjax.kernels import case_list, cumulative_counts, steps
 from hhjax.kernels.buffers import Form
-from hhjax.kernels.state import Rates, State, Table
+from hhjax.kernels.state import LaneRates, State, Table
 from hhjax.kernels.streams import halves, threshold
 from hhjax.model.links import Graph, Links, Stencil, Window
 from hhjax.model.point import Point
@@ -28,11 +28,13 @@ _FEWEST_OFFSETS = 256  # so that most stencils share a compiled program
 _MILD = 3
 
 
-def reach(links: Links) -> Rates:
+def reach(links: Links) -> LaneRates:
     """The neighbours as `steps.choose_action` takes them."""
-    behind, neighbours = 0, 0
+    behind = 0
+    neighbours = 0
     if isinstance(links, Window):
-        behind, neighbours = links.behind, links.behind + links.ahead
+        behind = links.behind
+        neighbours = links.behind + links.ahead
     elif isinstance(links, Stencil):
         neighbours = len(links.rows)
     else:
@@ -49,7 +51,8 @@ def _widest_over_mean(links: Links) -> float:
 
 def _padded_targets(graph: Graph) -> np.ndarray:
     """For each household: itself, its neighbours, and then -1 up to the most that any has."""
-    m, homes = len(graph.starts) - 1, graph.homes
+    m = len(graph.starts) - 1
+    homes = graph.homes
     rows = np.full((m, graph.most_links + 1), -1, np.int32)
     rows[:, 0] = np.arange(m)
     rows[homes, 1 + np.arange(len(homes)) - graph.starts[homes]] = graph.targets
@@ -71,7 +74,7 @@ class ExactEngine(Engine):
         """The people, or places for them, among which an import picks."""
         return self.n * self.m
 
-    def _scaled(self, point: Point, factors: Factors) -> Rates:
+    def _scaled(self, point: Point, factors: Factors) -> LaneRates:
         pace = self.pace(point)
         importation = point.importation * np.asarray(factors.importation)
         needed, parts = self.odds(point, factors)
@@ -85,7 +88,7 @@ class ExactEngine(Engine):
             "admits": threshold(imports / np.maximum(sources, 1)),
         }
 
-    def rates(self, point: Point) -> Rates:
+    def rates(self, point: Point) -> LaneRates:
         unending = {"ends": np.float64(np.inf), "treat": np.int32(-1), "by_household": np.int32(0)}
         fixed = reach(point.layout.links) | {"pace": np.float64(self.pace(point))}
         return fixed | unending | self._scaled(point, Factors())
@@ -107,7 +110,7 @@ class ExactEngine(Engine):
     def actors(self, state: State) -> Array:
         return state.infected
 
-    def first_wait(self, state: State, rates: Rates) -> Array:
+    def first_wait(self, state: State, rates: LaneRates) -> Array:
         # In some batches XLA knows the actors, and would turn a quotient into this product, whose
         # last bit differs.
         share = 1 / (self.actors(state) + rates["import_sources"]).astype(np.float32)
@@ -170,14 +173,14 @@ class ExactCumulativeCounts(_Thinning):
         return super().storage | {"list": (2 * self.n, np.int32)}
 
     def enrol(
-        self, census: Array, rates: Rates, table: Table
+        self, census: Array, rates: LaneRates, table: Table
     ) -> cumulative_counts.CumulativeCounts:
         return cumulative_counts.enrol(census)
 
     def take_census(self, population: cumulative_counts.CumulativeCounts) -> Array:
         return cumulative_counts.take_census(population, self.m)
 
-    def advance(self, state: State, rates: Rates, table: Table, until: Array) -> State:
+    def advance(self, state: State, rates: LaneRates, table: Table, until: Array) -> State:
         return cumulative_counts.advance(self, state, rates, table, until)
 
 
@@ -189,7 +192,8 @@ class ExactCaseList(_Thinning):
 
     @classmethod
     def takes(cls, point: Point) -> bool:
-        households, layout = point.households, point.layout
+        households = point.households
+        layout = point.layout
         is_even = not (households.members or point.exponent) and layout.sizes is None
         if isinstance(links := layout.links, Graph):
             is_even &= links.is_even and layout.m * (links.most_links + 1) < 2**31
@@ -213,11 +217,11 @@ class ExactCaseList(_Thinning):
     def storage(self) -> dict[str, tuple[int, type]]:
         return super().storage | {"list": (self.people + 1, case_list.home_type(self))}
 
-    def enrol(self, census: Array, rates: Rates, table: Table) -> case_list.CaseList:
+    def enrol(self, census: Array, rates: LaneRates, table: Table) -> case_list.CaseList:
         return case_list.enrol(self, census)
 
     def take_census(self, population: case_list.CaseList) -> Array:
         return population.counts
 
-    def advance(self, state: State, rates: Rates, table: Table, until: Array) -> State:
+    def advance(self, state: State, rates: LaneRates, table: Table, until: Array) -> State:
         return case_list.advance(self, state, rates, table, until)

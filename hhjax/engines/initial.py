@@ -47,8 +47,10 @@ def arrangement(
     """
     if not engine.is_arranged:
         return {}, stream
-    sizes, numbers = engine.households.sizes, engine.households.numbers
-    place, bits = jnp.arange(engine.m, dtype=np.int32), np.uint64(1023)
+    sizes = engine.households.sizes
+    numbers = engine.households.numbers
+    place = jnp.arange(engine.m, dtype=np.int32)
+    bits = np.uint64(1023)
     kinds = jnp.searchsorted(np.cumsum(numbers), place, "right").astype(np.uint64)
     # Each kind rides in the low bits of its key, since one array sorts faster than two.
     shuffled = jnp.sort((stream.grid(engine.m).T & ~bits) | kinds[None], stable=False) & bits
@@ -90,7 +92,8 @@ def _placed_count(engine: Engine, table: Table, stream: Stream, count: Array) ->
 
 def _placed_few(engine: Engine, table: Table, stream: Stream, count: Array) -> Array:
     """Floyd's sampling without replacement, whose cost does not grow with the population."""
-    wanted, lanes = count.astype(np.int32), stream.position.size
+    wanted = count.astype(np.int32)
+    lanes = stream.position.size
 
     def add(index: Array, people: Array) -> Array:
         top = engine.people - wanted + index
@@ -110,12 +113,14 @@ def _placed_few(engine: Engine, table: Table, stream: Stream, count: Array) -> A
 
 def _placed_steady(engine: Engine, table: Table, stream: Stream, chances: Array) -> Array:
     """`chances` has those of each size in turn, so that each size adds 1 to their running sum."""
-    households, share = engine.households, uniform(stream.grid(engine.m))
+    households = engine.households
+    share = uniform(stream.grid(engine.m))
     if engine.types > 1:
         state = jnp.minimum(jnp.searchsorted(chances.cumsum(), share), chances.size - 1)
         counts = jnp.unravel_index(state, tuple(count + 1 for count in households.members))
         return jnp.stack(counts, 1).reshape(engine.units, -1)
-    sizes, present = _sizes(engine, table), np.array(households.sizes)
+    sizes = _sizes(engine, table)
+    present = np.array(households.sizes)
     rank = jnp.searchsorted(present, sizes)
     first = jnp.asarray(np.cumsum(present + 1) - present - 1)[rank]
     return jnp.clip(jnp.searchsorted(chances.cumsum(), rank + share) - first, 0, sizes)

@@ -17,7 +17,8 @@ def chords(links: Window | Stencil) -> np.ndarray:
     """A row for each: its line, first column and end, from a household that one of them holds."""
     if isinstance(links, Window):
         return np.array([[0, -links.ahead, links.behind + 1]], np.int32)
-    side, half = links.side, links.side // 2
+    side = links.side
+    half = links.side // 2
     is_linked = np.zeros((side, side + 2), np.int8)
     is_linked[-links.rows % side, (half - links.columns) % side + 1] = 1
     is_linked[0, half + 1] = 1

@@ -18,7 +18,7 @@ from hhjax.engines.leap_mixing import MixingLeap
 from hhjax.engines.leap_steps import Step, cut
 from hhjax.engines.leaps import by_step
 from hhjax.errors import SettingError
-from hhjax.kernels.state import Rates, Table
+from hhjax.kernels.state import LaneRates, Table
 from hhjax.kernels.xla import gather_of_point
 from hhjax.model.point import Point
 
@@ -53,7 +53,8 @@ class MembersMixingLeap(MixingLeap):
     def _step_table(self, point: Point, step: Step) -> Table:
         """Rates are times the length of a step, or of half of one at order 2."""
         assert point.tau is not None
-        time, states = point.tau * step.ticks / self.order, self._household
+        time = point.tau * step.ticks / self.order
+        states = self._household
         most_cases = self.order * self.m * np.array(self.households.members)
         strongest = household_rates(point, step, self.n, link_rates(point) @ most_cases)
         alone = household_rates(point, step, self.n, np.zeros(self.types))
@@ -80,8 +81,9 @@ class MembersMixingLeap(MixingLeap):
                 f"{0.9 * point.tau * limits.LEAP_MEMBER_EVENTS / pace:.2g}.",
             )
 
-    def chances(self, outside: Array, rates: Rates, table: Table, step: Array) -> Array:
-        states, total = self._household, self.states.total
+    def chances(self, outside: Array, rates: LaneRates, table: Table, step: Array) -> Array:
+        states = self._household
+        total = self.states.total
         step = jnp.broadcast_to(step, rates["point"].shape)
         pace, edge_rates, links = (
             jnp.moveaxis(gather_of_point(table["points"][name], rates["point"], step), 0, -1)

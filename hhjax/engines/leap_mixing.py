@@ -20,7 +20,7 @@ from hhjax.engines.leap_chances import link_rates, propagators
 from hhjax.engines.leap_steps import Step
 from hhjax.engines.leaps import LeapEngine, by_step
 from hhjax.engines.sampling import fused_multinomial, multinomial
-from hhjax.kernels.state import Rates, State, Table
+from hhjax.kernels.state import LaneRates, State, Table
 from hhjax.kernels.xla import by_platform, gather_of_point
 from hhjax.model.point import Point
 
@@ -37,7 +37,7 @@ class MixingLeap(LeapEngine):
     most_people = limits.HOUSEHOLDS * limits.HOUSEHOLD_SIZE
 
     @abstractmethod
-    def chances(self, outside: Array, rates: Rates, table: Table, step: Array) -> Array:
+    def chances(self, outside: Array, rates: LaneRates, table: Table, step: Array) -> Array:
         """Over a step, or half of one at order 2. Axes: the outcome, the state before, lanes.
 
         `outside` has the cases in other households, by type, state and lane. It may be negative.
@@ -63,7 +63,7 @@ class MixingLeap(LeapEngine):
     def rarest_chance(self, point: Point) -> float:
         return 1.0  # its chances have 52 bits
 
-    def enrol(self, census: Array, rates: Rates, table: Table) -> Array:
+    def enrol(self, census: Array, rates: LaneRates, table: Table) -> Array:
         return census
 
     def take_census(self, population: Array) -> Array:
@@ -94,9 +94,10 @@ class MixingLeap(LeapEngine):
         return cases / jnp.maximum(census, 1)[None].astype(np.float64)
 
     def move(
-        self, state: State, rates: Rates, table: Table, step: Array, due: Array
+        self, state: State, rates: LaneRates, table: Table, step: Array, due: Array
     ) -> tuple[Array, int]:
-        start, states = state.population, self.states
+        start = state.population
+        states = self.states
         words = state.stream.grid(self.order, len(states.outcomes) - 1, states.total)
 
         def moves(half: int, census: Array, outside: Array) -> Array:
@@ -149,8 +150,10 @@ class LikePeopleMixingLeap(MixingLeap):
     def table_bytes(self, point: Point) -> int:
         return max(super().table_bytes(point), _FEWEST_BYTES)
 
-    def chances(self, outside: Array, rates: Rates, table: Table, step: Array) -> Array:
-        own, point, total = table["points"], rates["point"], self.states.total
+    def chances(self, outside: Array, rates: LaneRates, table: Table, step: Array) -> Array:
+        own = table["points"]
+        point = rates["point"]
+        total = self.states.total
         exposure = gather_of_point(own["exposure"], point, step)[None]
         spacing = gather_of_point(own["spacing"], point, step)[None]
         place = jnp.log1p(jnp.maximum(outside[0], 0) * exposure) / spacing

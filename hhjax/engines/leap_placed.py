@@ -17,7 +17,7 @@ from hhjax.kernels import leap
 from hhjax.kernels.buffers import Form
 from hhjax.kernels.compiled import is_large
 from hhjax.kernels.leap import Homes, TableShape
-from hhjax.kernels.state import Rates, State, Table
+from hhjax.kernels.state import LaneRates, State, Table
 from hhjax.kernels.xla import by_platform, gather
 from hhjax.model import pair_rate
 from hhjax.model.links import Graph
@@ -90,8 +90,8 @@ class PlacedLeap(LeapEngine):
     def _forces(self, point: Point) -> int:
         return len(leap_tables.row_values(point, self.table_shape))
 
-    def rates(self, point: Point) -> Rates:
-        own: Rates = {"forces": np.int32(self._forces(point))}
+    def rates(self, point: Point) -> LaneRates:
+        own: LaneRates = {"forces": np.int32(self._forces(point))}
         if isinstance(links := point.layout.links, Graph):
             own["link_scale"] = np.float64(leap_tables.link_scale(point))
         else:
@@ -148,7 +148,7 @@ class PlacedLeap(LeapEngine):
         links = point.layout.links
         return point.neighbours * point.m / len(links.weights) if isinstance(links, Graph) else 1
 
-    def enrol(self, census: Array, rates: Rates, table: Table) -> Homes:
+    def enrol(self, census: Array, rates: LaneRates, table: Table) -> Homes:
         if "first_states" not in table:
             return Homes(census, None)
         found = gather(table["first_states"], table["sizes"].T.astype(np.int32))
@@ -176,7 +176,7 @@ class PlacedLeap(LeapEngine):
         return by_platform(totals, *population)
 
     def move(
-        self, state: State, rates: Rates, table: Table, step: Array, due: Array
+        self, state: State, rates: LaneRates, table: Table, step: Array, due: Array
     ) -> tuple[Homes, int]:
         homes = state.population
         moved = leap.leap(self, self.table_shape, homes, state.stream, rates, table, step)

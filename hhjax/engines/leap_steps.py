@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from hhjax.engines import epochs
-from hhjax.kernels.state import Rates
+from hhjax.kernels.state import LaneRates
 from hhjax.model.programme import Factors, Programme
 
 # A change this close to the grid is on it, as 0.3 is on steps of 0.1. It is below a sample's slack.
@@ -26,7 +26,7 @@ class Step(NamedTuple):
 
 class Cut(NamedTuple):
     steps: tuple[Step, ...]  # the distinct ones
-    epochs: Rates  # the timetable, with the index of each epoch's steps and the end of its head
+    epochs: LaneRates  # the timetable, with the index of each epoch's steps and the end of its head
 
 
 def cut(programme: Programme, tau: float) -> Cut:
@@ -35,7 +35,8 @@ def cut(programme: Programme, tau: float) -> Cut:
 
 @functools.lru_cache(maxsize=16)
 def _cut(programme: Programme, tau: float) -> Cut:
-    timetable, count = epochs.timetable(programme, 1 / tau), len(programme) + 1
+    timetable = epochs.timetable(programme, 1 / tau)
+    count = len(programme) + 1
     changes = timetable["ends"][: count - 1]
     is_on_grid = np.abs(changes - np.rint(changes)) <= _ROUNDING * changes
     changes = np.where(is_on_grid, np.rint(changes), changes)
@@ -45,7 +46,8 @@ def _cut(programme: Programme, tau: float) -> Cut:
     # In 24 bits, so that lengths which differ only by the rounding of their times are one.
     ticks = np.stack([head_ends - starts, ends >= head_ends + 1, tails]).astype(np.float32)
     factors = np.broadcast_to(np.stack(epochs.factors(programme), 1)[:count], (3, count, 4))
-    rows, is_taken = np.concatenate([ticks[..., None], factors], 2), ticks > 0
+    rows = np.concatenate([ticks[..., None], factors], 2)
+    is_taken = ticks > 0
     distinct, found = np.unique(rows[is_taken], axis=0, return_inverse=True)
     index = np.zeros(ticks.shape, np.int32)
     index[is_taken] = found.ravel()
@@ -65,7 +67,7 @@ def next_stop(clock: Array, ends: Array) -> Array:
     return jnp.where(clock < ends, jnp.minimum(whole, ends), whole)
 
 
-def step_ending(clock: Array, rates: Rates) -> Array:
+def step_ending(clock: Array, rates: LaneRates) -> Array:
     """The index of each lane's step."""
     later = jnp.where(clock == rates["ends"], rates["tail"], rates["whole"])
     return jnp.where(clock == rates["head_ends"], rates["head"], later)

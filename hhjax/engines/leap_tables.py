@@ -123,7 +123,8 @@ def as_thresholds(chances: np.ndarray, shape: TableShape) -> np.ndarray:
 
 @functools.lru_cache(maxsize=1)  # for a sweep over `treat`
 def thresholds(point: Point, steps: tuple[Step, ...]) -> np.ndarray:
-    shape, links = table_shape(point), point.layout.links
+    shape = table_shape(point)
+    links = point.layout.links
     strongest = leap_links.strengths(links).strongest if isinstance(links, Graph) else 1
     cases = row_values(point, shape) * strongest / (point.order * link_scale(point))
     contacts = shape.sources * cases[None, :, None] * sources(point).rates[:, None]

@@ -20,7 +20,7 @@ from hhjax.engines.leap_steps import Step, cut, next_stop, round_step, step_endi
 from hhjax.engines.point_tables import as_one_point
 from hhjax.engines.states import CensusStates
 from hhjax.errors import SettingError
-from hhjax.kernels.state import Rates, State, Table
+from hhjax.kernels.state import LaneRates, State, Table
 from hhjax.kernels.streams import Stream
 from hhjax.kernels.xla import gather_of_point
 from hhjax.model.point import Point
@@ -75,7 +75,7 @@ class LeapEngine(Engine):
 
     @abstractmethod
     def move(
-        self, state: State, rates: Rates, table: Table, step: Array, due: Array
+        self, state: State, rates: LaneRates, table: Table, step: Array, due: Array
     ) -> tuple[Any, int]:
         """The population in which the due lanes have moved, and the random words that it took."""
 
@@ -132,7 +132,7 @@ class LeapEngine(Engine):
                 "factors, or use `method: exact`.",
             )
 
-    def rates(self, point: Point) -> Rates:
+    def rates(self, point: Point) -> LaneRates:
         assert point.tau is not None
         return {"pace": np.float64(1 / point.tau), "ends": np.float64(np.inf)}
 
@@ -148,11 +148,11 @@ class LeapEngine(Engine):
         steps = cut(epochs.effective(point), point.tau).steps
         return super().table_bytes(point) + 2 * len(steps) * self.step_bytes(point)
 
-    def first_wait(self, state: State, rates: Rates) -> Array:
+    def first_wait(self, state: State, rates: LaneRates) -> Array:
         return next_stop(state.clock, rates["ends"]) - state.clock
 
     def start(
-        self, census: Array, clock: Array, stream: Stream, rates: Rates, table: Table
+        self, census: Array, clock: Array, stream: Stream, rates: LaneRates, table: Table
     ) -> State:
         state = super().start(census, clock, stream, rates, table)
         # A step is known by the time of its end, which the sum of a start and a wait may miss.
@@ -172,7 +172,7 @@ class LeapEngine(Engine):
             recovered += jnp.rint(weights[:, self.types + member] * cases[1])
         return recovered
 
-    def advance(self, state: State, rates: Rates, table: Table, until: Array) -> State:
+    def advance(self, state: State, rates: LaneRates, table: Table, until: Array) -> State:
         due = self.is_due(state, until)
         step = step_ending(state.clock, rates) if self.is_driven else jnp.zeros(1, np.int32)
         population, words = self.move(state, rates, table, step, due)
@@ -198,6 +198,7 @@ class LeapEngine(Engine):
         """`kind_totals`, for every lane at once."""
         if self.types > 1:
             return self.infected_by_type(population).T.astype(np.float64)
-        sizes, kinds = np.array(self.households.sizes), np.arange(self.kinds)
+        sizes = np.array(self.households.sizes)
+        kinds = np.arange(self.kinds)
         found = self.infected_by_size(population)[np.searchsorted(sizes, kinds)].T
         return jnp.where(np.isin(kinds, sizes)[None], found, 0).astype(np.float64)

@@ -13,7 +13,8 @@ from hhjax.kernels.xla import sums_before
 
 _SMALL_MEAN = 10  # below it, search the distribution; from it on, Hormann's bounds hold
 # Without a loop. At the worst mean, these leave one variate in 10^8 and in 10^6 unsettled.
-_STEPS, _TRIES = 32, 12
+_STEPS = 32
+_TRIES = 12
 _UNROLLED = 8  # outcomes of a multinomial
 _UNSETTLED = 2.0**40
 
@@ -59,7 +60,8 @@ def _by_rejection(words: Array, trials: Array, chance: Array, wanted: Array, loo
     b = 1.15 + 2.53 * spread
     a = -0.0873 + 0.0248 * b + 0.01 * chance
     height = (2.83 + 5.1 / b) * spread
-    mode, log_odds = jnp.floor((trials + 1) * chance), jnp.log(chance / (1 - chance))
+    mode = jnp.floor((trials + 1) * chance)
+    log_odds = jnp.log(chance / (1 - chance))
 
     def propose(tries: Array) -> tuple[Array, Array]:
         u, v = uniform(branch(words, 2 * tries)) - 0.5, uniform(branch(words, 2 * tries + 1))
@@ -87,7 +89,8 @@ def _by_rejection(words: Array, trials: Array, chance: Array, wanted: Array, loo
 
 def _binomial(words: Array, trials: Array, chance: Array, loops: bool) -> Array:
     """Without loops it gives the same number, or else -1."""
-    count, rarer = trials.astype(np.float64), jnp.minimum(chance, 1 - chance)
+    count = trials.astype(np.float64)
+    rarer = jnp.minimum(chance, 1 - chance)
     is_large = count * rarer >= _SMALL_MEAN
     drawn = jnp.where(
         is_large,

@@ -19,7 +19,7 @@ from hhjax.engines.contract import Engine
 from hhjax.engines.exact import reach
 from hhjax.errors import SettingError
 from hhjax.kernels import case_list
-from hhjax.kernels.state import Rates, State, Table
+from hhjax.kernels.state import LaneRates, State, Table
 from hhjax.kernels.steps import window_offset, wrap
 from hhjax.kernels.streams import below, halves, uniform
 from hhjax.model.links import Window
@@ -74,7 +74,7 @@ class Sequential(Engine):
                 f"above 1. Lower tau to {(point.tau or 0) / chance:g} or less.",
             )
 
-    def rates(self, point: Point) -> Rates:
+    def rates(self, point: Point) -> LaneRates:
         assert point.tau is not None
         home, away, recovery = _chances(point).values()
         return reach(point.layout.links) | {
@@ -91,19 +91,20 @@ class Sequential(Engine):
     def rarest_chance(self, point: Point) -> float:
         return 1.0  # its chances have 52 bits
 
-    def enrol(self, census: Array, rates: Rates, table: Table) -> Stepping:
+    def enrol(self, census: Array, rates: LaneRates, table: Table) -> Stepping:
         zeros = jnp.zeros(census.shape[1], np.int32)
         return Stepping(case_list.enrol(self, census), zeros, zeros)
 
     def take_census(self, population: Stepping) -> Array:
         return population.cases.counts
 
-    def first_wait(self, state: State, rates: Rates) -> Array:
+    def first_wait(self, state: State, rates: LaneRates) -> Array:
         return 1 / state.infected.astype(np.float64)
 
-    def _next_success(self, cursor: Array, chance: Array, rates: Rates) -> tuple[Array, ...]:
+    def _next_success(self, cursor: Array, chance: Array, rates: LaneRates) -> tuple[Array, ...]:
         """Whether a contact succeeds, its household's offset, its member, and the new cursor."""
-        n, at_home = self.n, cursor < self.n - 1
+        n = self.n
+        at_home = cursor < self.n - 1
         end = jnp.where(at_home, n - 1, n - 1 + n * rates["neighbours"])
         skip = -jnp.log(chance) * jnp.where(at_home, rates["skip_home"], rates["skip_away"])
         contact = cursor + jnp.minimum(skip, end - cursor).astype(np.int32)
@@ -114,10 +115,11 @@ class Sequential(Engine):
         )
         return succeeds, offset, jnp.where(at_home, contact + 1, member), contact + succeeds
 
-    def _move(self, state: State, rates: Rates, until: Array) -> State:
+    def _move(self, state: State, rates: LaneRates, until: Array) -> State:
         opened, source, cursor = state.population
         flat = case_list.apply_write(*opened)
-        due, infected = self.is_due(state, until), state.infected
+        due = self.is_due(state, until)
+        infected = state.infected
         person = below(halves(state.stream.words(0))[0], infected)
         chance = uniform(state.stream.words(1))
 
@@ -144,7 +146,7 @@ class Sequential(Engine):
             state.stream.skip(2 * due),
         )
 
-    def advance(self, state: State, rates: Rates, table: Table, until: Array) -> State:
+    def advance(self, state: State, rates: LaneRates, table: Table, until: Array) -> State:
         step = state.population
         state = state._replace(population=step._replace(cases=case_list.flattened(step.cases)))
         state = lax.fori_loop(0, _MOVES_PER_BLOCK, lambda _, s: self._move(s, rates, until), state)

@@ -31,7 +31,7 @@ class Surroundings(NamedTuple):
     bound: Any
 
 
-class Survey(NamedTuple):
+class ExposureBounds(NamedTuple):
     """What a token's rate and the room for tokens depend on, besides the rates."""
 
     sizes: np.ndarray  # of a sample of households, in a typical arrangement
@@ -60,8 +60,10 @@ def link_table(graph: Graph, layout: Layout) -> np.ndarray:
 
 
 def _in_window(xp: Any, window: Any, sizes: Any) -> Surroundings:
-    m, firsts = sizes.shape[1], xp.cumsum(sizes, 1, dtype=np.int32) - sizes
-    people, home = sizes.sum(1, keepdims=True, dtype=np.int32), xp.arange(m, dtype=np.int32)
+    m = sizes.shape[1]
+    firsts = xp.cumsum(sizes, 1, dtype=np.int32) - sizes
+    people = sizes.sum(1, keepdims=True, dtype=np.int32)
+    home = xp.arange(m, dtype=np.int32)
 
     def first_of(index: Any) -> Any:
         return firsts[:, index % m] + (index // m)[None] * people
@@ -99,11 +101,13 @@ def surroundings(structure: Structure, table: Table, sizes: Any) -> Surroundings
     if structure.links is Window:
         return _in_window(xp, table["window"], sizes)
     if structure.links is Stencil:
-        links, is_even = len(table["stencil"]), len(structure.households.sizes) == 1
+        links = len(table["stencil"])
+        is_even = len(structure.households.sizes) == 1
         bound = 0 if is_even else _largest_on_grid(xp, table["stencil"], sizes, structure.side)
         homes = xp.arange(structure.m, dtype=np.int32)[None]
         return Surroundings(float(links) * (sizes if is_even else bound), 0, links, homes, bound)
-    starts, strengths = table["starts"][None], table["strengths"][None]
+    starts = table["starts"][None]
+    strengths = table["strengths"][None]
     bound = _largest_linked(xp, table, sizes) if structure.is_arranged else 0
     exposed = strengths * bound if structure.is_arranged else strengths
     span = starts[:, 1:] - starts[:, :-1]
@@ -128,15 +132,17 @@ def _most_exposed(structure: Structure, table: Table, links: float) -> float:
     strengths = np.sort(table.get("strengths", np.full(sizes.size, links)))
     degree = np.diff(table["starts"]).max() if "starts" in table else links
     # A neighbour above any given size raises the bound of at most `degree` households.
-    paired, worst = math.fsum(sizes * strengths), sizes[-1] * strengths[-1] * degree
+    paired = math.fsum(sizes * strengths)
+    worst = sizes[-1] * strengths[-1] * degree
     households = structure.households
     above = np.maximum(np.subtract.outer(households.sizes, households.sizes), 0)
     return float((paired * np.array(households.sizes) + worst * (households.numbers @ above)).min())
 
 
 @functools.lru_cache(maxsize=64)
-def survey(structure: Structure, layout: Layout) -> Survey:
-    fixed, m = fixed_sizes(structure, layout), structure.m
+def exposure_bounds(structure: Structure, layout: Layout) -> ExposureBounds:
+    fixed = fixed_sizes(structure, layout)
+    m = structure.m
     scrambled = np.arange(m, dtype=np.uint32) * np.uint32(0x9E3779B1)
     sizes = in_order(structure.households)[np.argsort(scrambled)] if fixed is None else fixed
     table = geometry(layout, fixed)
@@ -145,7 +151,8 @@ def survey(structure: Structure, layout: Layout) -> Survey:
         most = _most_exposed(structure, table, layout.mean_link)
         widest = structure.n * float(np.max(table.get("strengths", layout.mean_link)))
     else:
-        most, widest = math.fsum(sizes * exposed), float(exposed.max())
+        most = math.fsum(sizes * exposed)
+        widest = float(exposed.max())
     count = min(m, _SAMPLE)
     sample = np.lexsort((sizes, exposed))[(2 * np.arange(count) + 1) * m // (2 * count)]
-    return Survey(sizes[sample], exposed[sample], most, widest)
+    return ExposureBounds(sizes[sample], exposed[sample], most, widest)

@@ -9,7 +9,7 @@ from jax import Array
 from hhjax.engines.contract import Engine
 from hhjax.engines.sampling import binomial_chances, count_below, multinomial
 from hhjax.engines.states import CensusStates
-from hhjax.kernels.state import Rates
+from hhjax.kernels.state import LaneRates
 from hhjax.kernels.streams import Stream, uniform
 
 
@@ -32,14 +32,14 @@ def _mixed(engine: Engine, census: Array, spared: Array, together: Array, stream
     return states.arrivals(multinomial(words, census, chances))
 
 
-def treat(engine: Engine, census: Array, rates: Rates, stream: Stream) -> Array:
+def treat(engine: Engine, census: Array, rates: LaneRates, stream: Stream) -> Array:
     """The census after the treatment that ends these rates' epoch."""
     spared = 1 - (rates["treat"].astype(np.float64) + 1) * 2.0**-31
     cure = _placed if engine.has_positions else _mixed
     return cure(engine, census, spared, rates["by_household"] > 0, stream).astype(census.dtype)
 
 
-def words_used(engine: Engine, rates: Rates) -> Array:
+def words_used(engine: Engine, rates: LaneRates) -> Array:
     words = engine.people
     if not engine.has_positions:
         states = CensusStates.of(engine.households)

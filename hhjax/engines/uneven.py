@@ -13,11 +13,17 @@ from jax import Array
 from hhjax import limits
 from hhjax.engines.exact import ExactEngine
 from hhjax.engines.point_tables import as_one_point
-from hhjax.engines.surroundings import fixed_sizes, geometry, link_table, surroundings, survey
+from hhjax.engines.surroundings import (
+    exposure_bounds,
+    fixed_sizes,
+    geometry,
+    link_table,
+    surroundings,
+)
 from hhjax.errors import SettingError
 from hhjax.kernels import tokens
 from hhjax.kernels.buffers import Form
-from hhjax.kernels.state import Rates, State, Structure, Table
+from hhjax.kernels.state import LaneRates, State, Structure, Table
 from hhjax.kernels.streams import threshold
 from hhjax.kernels.xla import rows_of_points
 from hhjax.model import pair_rate
@@ -73,9 +79,13 @@ def _kind_of(structure: Structure, sizes: Any) -> Any:
 @functools.lru_cache(maxsize=4096)
 def _budget(structure: Structure, point: Point) -> _Budget:
     """Too low a rate makes many tokens to take and drop, and too high a one many void attempts."""
-    found, kinds, households = survey(structure, point.layout), _kinds(point), point.households
-    kind, away = _kind_of(structure, found.sizes), kinds.away.sum(0)
-    steady, outside = kinds.recovery + kinds.cross.sum(0), away[kind] * found.exposed[:, None]
+    found = exposure_bounds(structure, point.layout)
+    kinds = _kinds(point)
+    households = point.households
+    kind = _kind_of(structure, found.sizes)
+    away = kinds.away.sum(0)
+    steady = kinds.recovery + kinds.cross.sum(0)
+    outside = away[kind] * found.exposed[:, None]
     lone = ((steady + kinds.pair * (kinds.size - 1))[kind] + outside).ravel()
     recovery = kinds.recovery[kind].ravel()
 
@@ -119,7 +129,8 @@ class ExactTokens(ExactEngine):
         bare = super().of(point)
         if bare.people > cls.most_people:
             return bare  # which `check` refuses, before any work on so many
-        links, sizes = point.layout.links, point.layout.sizes
+        links = point.layout.links
+        sizes = point.layout.sizes
         is_even = isinstance(links, Graph) and links.is_even and (sizes is None or bare.is_uniform)
         return super().of(point, room=_budget(bare._structure, point).room, has_even_links=is_even)
 
@@ -177,7 +188,8 @@ class ExactTokens(ExactEngine):
         return self.links is Window or self.is_open
 
     def table(self, point: Point) -> Table:
-        kinds, layout = _kinds(point), point.layout
+        kinds = _kinds(point)
+        layout = point.layout
         each = np.stack([kinds.recovery, kinds.pair, kinds.cross.sum(0), kinds.away.sum(0)])
         sizes = fixed_sizes(self, layout)
         own = as_one_point({"kinds": each / self.pace(point), "choices": self._choices(kinds)})
@@ -247,11 +259,11 @@ class ExactTokens(ExactEngine):
     def actors(self, state: State) -> Array:
         return state.population.tokens
 
-    def enrol(self, census: Array, rates: Rates, table: Table) -> tokens.Tokens:
+    def enrol(self, census: Array, rates: LaneRates, table: Table) -> tokens.Tokens:
         return tokens.enrol(self, rates, table, census, self.room)
 
     def take_census(self, population: tokens.Tokens) -> Array:
         return tokens.take_census(population)
 
-    def advance(self, state: State, rates: Rates, table: Table, until: Array) -> State:
+    def advance(self, state: State, rates: LaneRates, table: Table, until: Array) -> State:
         return tokens.advance(self, state, rates, table, until)

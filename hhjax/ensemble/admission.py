@@ -10,7 +10,7 @@ from jax import Array
 from hhjax.engines.initial import arrangement, first_census, with_a_case
 from hhjax.ensemble.lanes import Lanes, Shape, for_chosen, of_chosen
 from hhjax.ensemble.task import SLACK, Protocol
-from hhjax.kernels.state import Rates, State, Table
+from hhjax.kernels.state import LaneRates, State, Table
 from hhjax.kernels.streams import Stream
 
 # Records and histories are not cleared: nothing reads past what a replica has written.
@@ -56,7 +56,7 @@ def admit(
     shape: Shape,
     lanes: Lanes,
     orders: Orders,
-    rates: Rates,
+    rates: LaneRates,
     table: Table,
     schedule: Schedule,
     place: Place,

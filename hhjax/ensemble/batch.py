@@ -16,7 +16,7 @@ from hhjax.ensemble.harvest import OpenTask
 from hhjax.ensemble.lanes import Lanes, Shape, empty_lanes, lanes_first
 from hhjax.ensemble.programs import compiled
 from hhjax.ensemble.task import Protocol
-from hhjax.kernels.state import Rates
+from hhjax.kernels.state import LaneRates
 from hhjax.kernels.streams import Stream
 from hhjax.model.point import Point
 from hhjax.workspace import Stopped, Workspace
@@ -39,7 +39,7 @@ class Share(NamedTuple):
     replicas: int
 
 
-def lane_rates(shape: Shape, point: Point, row: int = 0) -> Rates:
+def lane_rates(shape: Shape, point: Point, row: int = 0) -> LaneRates:
     """`row` is the point's, in the `points` of the batch's table."""
     rates = shape.engine.rates(point) | {"point": np.int32(row)}
     recovery_ticks = rates["pace"] / np.max(point.gamma)
@@ -54,7 +54,9 @@ class Batch:
         self.group = share.group
         self.queue = share.group.tasks
         self.shape = share.shape
-        self.protocol, self.workspace, self.checkpoints = protocol, workspace, checkpoints
+        self.protocol = protocol
+        self.workspace = workspace
+        self.checkpoints = checkpoints
         self.open: dict[int, OpenTask] = {}
         self.newest = _IDLE  # only the task that was opened last has replicas that wait
         self.blocks = 2
@@ -69,7 +71,8 @@ class Batch:
         self.schedule, self.table = jax.device_put((schedule, table), device)
         self.lanes = jax.device_put(self._empty(width), device)
         self.rates = {name: np.full(width, rate) for name, rate in self.point_rates.items()}
-        self.owner, self.replica = np.full(width, _IDLE), np.zeros(width, int)
+        self.owner = np.full(width, _IDLE)
+        self.replica = np.zeros(width, int)
         self.owed = np.zeros(width)  # the seconds of each lane's replica that are not yet credited
         self.seconds = np.zeros(width)
         next_checkpoint = time.monotonic() + CHECKPOINT_SECONDS
@@ -127,7 +130,8 @@ class Batch:
         fresh = np.zeros(self.owner.size, bool)
         stream = Stream(*np.zeros((2, fresh.size), np.uint64))
         # Lanes beyond its share would take replicas from the other workers.
-        idle, host = np.flatnonzero(self.owner[: self.share.replicas] == _IDLE), None
+        idle = np.flatnonzero(self.owner[: self.share.replicas] == _IDLE)
+        host = None
         while len(idle) and (task := self._next_task()):
             if len(task.paused):
                 host = host or jax.tree.map(np.array, self.lanes)
@@ -142,7 +146,8 @@ class Batch:
                 for array, source in zip(stream, task.streams, strict=True):
                     array[lanes] = source[replicas]
             idle = idle[len(replicas) :]
-            self.owner[lanes], self.replica[lanes] = self.newest, replicas
+            self.owner[lanes] = self.newest
+            self.replica[lanes] = replicas
             self.seconds[lanes] = self.owed[lanes] = task.seconds
             if task.task.point is not self.point:
                 self.point = task.task.point
@@ -155,7 +160,8 @@ class Batch:
 
     def _advance(self, fresh: np.ndarray, stream: Stream) -> float:
         """Run for about CALL_SECONDS, or until enough lanes can be refilled."""
-        width, is_idle = fresh.size, self.owner == _IDLE
+        width = fresh.size
+        is_idle = self.owner == _IDLE
         idle = is_idle.sum() + max(width // 32, 1) if self._has_more else width
         if self.shape.is_compiled and self.device.platform != "cpu":
             engine = self.shape.engine
@@ -201,12 +207,14 @@ class Batch:
                 self.workspace.save(task.task.name, task.results)
                 self.checkpoints.forget(task.task.name)
                 del self.open[key]
-        self.owner[over], self.seconds[over] = _IDLE, 0
+        self.owner[over] = _IDLE
+        self.seconds[over] = 0
 
     def _checkpoint(self) -> None:
         if not self.workspace.durable or not self.open:
             return
-        arrays, busy = lanes_first(self.lanes), np.flatnonzero(self.owner != _IDLE)
+        arrays = lanes_first(self.lanes)
+        busy = np.flatnonzero(self.owner != _IDLE)
         lanes = {key: busy[own] for key, own in self._by_task(busy)}
         saved = {}
         for key, task in self.open.items():
@@ -223,10 +231,13 @@ class Batch:
         _wasted[self.shape, width] += seconds * (1 - width / busy.size)
         if _wasted[self.shape, width] < _COMPILE_SECONDS:
             return
-        kept, narrow = np.argsort(~busy, kind="stable")[:width], self._empty(width)
+        kept = np.argsort(~busy, kind="stable")[:width]
+        narrow = self._empty(width)
         for new, old in zip(lanes_first(narrow), lanes_first(self.lanes), strict=True):
             new[:] = old[kept]
         self.lanes = jax.device_put(narrow, self.device)
         self.rates = {name: rates[kept] for name, rates in self.rates.items()}
-        self.owner, self.replica = self.owner[kept], self.replica[kept]
-        self.owed, self.seconds = self.owed[kept], self.seconds[kept]
+        self.owner = self.owner[kept]
+        self.replica = self.replica[kept]
+        self.owed = self.owed[kept]
+        self.seconds = self.seconds[kept]

@@ -38,7 +38,8 @@ def insisting_on(name: str) -> Iterator[None]:
 def asked_for() -> str | None:
     if name := _insisted.get():
         return name
-    asked, names = os.environ.get("HHJAX_KERNEL", "").strip().lower(), [*KERNELS, "jax"]
+    asked = os.environ.get("HHJAX_KERNEL", "").strip().lower()
+    names = [*KERNELS, "jax"]
     if asked and asked not in names:
         raise InputError(f"HHJAX_KERNEL: {asked!r:.60} is not a kernel. {suggest(asked, names)}")
     return asked or None
@@ -84,7 +85,8 @@ def kernel_name(
     A study names its kernel once, aloud. A fault that shows only later is an error, since the
     archive would name the wrong kernel.
     """
-    engines, asked = {engine_for(point) for point in points}, asked_for()
+    engines = {engine_for(point) for point in points}
+    asked = asked_for()
     families = {Family.of(engine, protocol) for engine in engines if engine.form is not None}
     if asked == "jax" or not families:
         return "jax"

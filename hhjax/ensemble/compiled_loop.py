@@ -11,7 +11,7 @@ from hhjax.ensemble.admission import Orders, Schedule, admit, is_running
 from hhjax.ensemble.lanes import Lanes, Shape, Stored, for_chosen
 from hhjax.kernels import buffers, compiled
 from hhjax.kernels.buffers import Changed, Given
-from hhjax.kernels.state import Rates, State, Table
+from hhjax.kernels.state import LaneRates, State, Table
 from hhjax.kernels.streams import Stream
 from hhjax.kernels.xla import LanesFirst, put_lanes
 
@@ -30,7 +30,7 @@ def _matrix(array: Array, rows: int) -> Array:
     return array.reshape(rows, array.size // rows)
 
 
-def _epochs(rates: Rates, table: Table) -> tuple[Array, Array]:
+def _epochs(rates: LaneRates, table: Table) -> tuple[Array, Array]:
     """Their records, and each lane's first. With no programme, a lane's rates are its one epoch."""
     width = rates["pace"].size
     if (epochs := table["points"].get("epochs")) is None:
@@ -40,7 +40,7 @@ def _epochs(rates: Rates, table: Table) -> tuple[Array, Array]:
     return buffers.records(buffers.EPOCH, flat, points * length), rates["point"] * length
 
 
-def given_buffers(shape: Shape, rates: Rates, table: Table, schedule: Schedule) -> Given:
+def given_buffers(shape: Shape, rates: LaneRates, table: Table, schedule: Schedule) -> Given:
     engine = shape.engine
     found = {name: jnp.zeros((1, 0), buffers.ITEM_TYPES[name]) for name in Given._fields}
     found["sizes"] = jnp.zeros((1, 0), engine.census_shape[1])
@@ -58,7 +58,9 @@ def given_buffers(shape: Shape, rates: Rates, table: Table, schedule: Schedule) 
 
 
 def changed_buffers(shape: Shape, lanes: Lanes, is_fresh: Array, left: Array) -> Changed:
-    state, log, width = lanes.state, lanes.log, left.size
+    state = lanes.state
+    log = lanes.log
+    width = left.size
     stored = state.population
     values = log._asdict() | state._asdict() | state.stream._asdict()
     values |= {"tokens": stored.tokens, "is_fresh": is_fresh, "left": left}
@@ -114,7 +116,7 @@ def _add_power(shape: Shape, lanes: Lanes, due: Array) -> Lanes:
 
 
 def run_blocks(
-    shape: Shape, lanes: Lanes, orders: Orders, rates: Rates, table: Table, schedule: Schedule
+    shape: Shape, lanes: Lanes, orders: Orders, rates: LaneRates, table: Table, schedule: Schedule
 ) -> tuple[Lanes, Array]:
     """As in `loop`. On a CPU, lanes run in turn, so the busy ones share the idle ones' blocks."""
     kernel = compiled.kernel(shape.kernel)
@@ -122,7 +124,8 @@ def run_blocks(
     block = shape.engine.block_length
     state, log, own = admit(shape, lanes, orders, rates, table, schedule, _place)
     state = state._replace(events=state.events * ~fresh, clock=jnp.where(fresh, 0, state.clock))
-    lanes, given = Lanes(state, log, own), given_buffers(shape, rates, table | own, schedule)
+    lanes = Lanes(state, log, own)
+    given = given_buffers(shape, rates, table | own, schedule)
 
     def call(lanes: Lanes, is_fresh: Array, left: Array) -> tuple[Lanes, Array]:
         changed = changed_buffers(shape, lanes, is_fresh, left)

@@ -111,7 +111,8 @@ def run_tasks(tasks: Sequence[Task], protocol: Protocol, workspace: Workspace) -
     """Save each task's arrays in the workspace, or raise `Stopped` if it asks to stop."""
     devices = worker_devices(workspace.workers)
     points = {id(task.point): task.point for task in tasks}.values()
-    kernel, checkpoints = one_kernel(points, devices, protocol), Checkpoints(workspace)
+    kernel = one_kernel(points, devices, protocol)
+    checkpoints = Checkpoints(workspace)
     shares = _shares(tasks, protocol, devices, kernel)
     # No more batches at once than memory holds, even if each has one pool.
     widest = max((share.shape.lane_bytes * share.shape.pool for share in shares), default=1)

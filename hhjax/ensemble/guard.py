@@ -69,7 +69,8 @@ def _records(shape: Shape, log: Log) -> Arrays:
 
 def outcome(kernel: str, family: Family, device: Any) -> Arrays:
     """The samples of a whole run, and the state after a fixed number of moves."""
-    point, protocol = problem(family), family.protocol
+    point = problem(family)
+    protocol = family.protocol
     state, log, _ = run_once(kernel, [point] * _LANES, protocol, 1000, device)
     shape = Shape.of(engine_for(point), protocol, kernel)
     counted = len(protocol.times) - protocol.window[0]
@@ -112,7 +113,8 @@ def _difference(found: Arrays, wanted: Arrays) -> str | None:
 
 
 def _kept(family: Family) -> Path | None:
-    folder, name = cache_folder(), hashlib.sha256(repr(family).encode()).hexdigest()[:24]
+    folder = cache_folder()
+    name = hashlib.sha256(repr(family).encode()).hexdigest()[:24]
     return folder and folder / "guard" / f"{name}.npz"
 
 
@@ -138,7 +140,8 @@ def find_fault(kernel: str, family: Family, device: Any, *, recall: bool = True)
     The kernel always runs. The reference is slow to compile, so its answer is kept between runs,
     and is computed afresh before any difference is believed.
     """
-    found, path = outcome(kernel, family, device), _kept(family)
+    found = outcome(kernel, family, device)
+    path = _kept(family)
     if recall and _difference(found, _recall(path)) is None:
         return None
     wanted = outcome("jax", family, device)

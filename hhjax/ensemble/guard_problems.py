@@ -27,7 +27,8 @@ _PLAN: list[dict[str, Any]] = [
     {"at": 0.6, "treat": 0.3},
     {"at": 1.5, "scale": {"b": 2}, "treat": 0.2, "by": "household"},
 ]
-_W, _GAMMA = ((0.2, 0.4), (0.3, 0.1)), (1.1, 0.7)
+_W = ((0.2, 0.4), (0.3, 0.1))
+_GAMMA = (1.1, 0.7)
 
 
 class Family(NamedTuple):

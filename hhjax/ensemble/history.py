@@ -14,7 +14,7 @@ from jax import Array
 
 from hhjax.ensemble import pools
 from hhjax.ensemble.lanes import Lanes, Log, Shape, for_chosen, of_chosen
-from hhjax.kernels.state import Rates, State, Table
+from hhjax.kernels.state import LaneRates, State, Table
 from hhjax.kernels.streams import Stream, below, halves
 from hhjax.kernels.xla import put_lanes, take_lanes
 
@@ -29,7 +29,9 @@ def awaits_pool(log: Log) -> Array:
     return log.stored == log.store_limit
 
 
-def _plan_generation(shape: Shape, deaths: Array, now: Array, rates: Rates) -> tuple[Array, Array]:
+def _plan_generation(
+    shape: Shape, deaths: Array, now: Array, rates: LaneRates
+) -> tuple[Array, Array]:
     """The number of states that each replica is to store, and the ticks between them."""
     share = pools.generation_share(shape.engine, shape.pool, deaths, jnp)
     length = jnp.maximum(share * now, rates["shortest_generation"])
@@ -42,7 +44,7 @@ def _plan_generation(shape: Shape, deaths: Array, now: Array, rates: Rates) -> t
     return jnp.minimum(jnp.ceil(length / interval), count).astype(np.int64), interval
 
 
-def next_generation(shape: Shape, lanes: Lanes, running: Array, rates: Rates) -> Lanes:
+def next_generation(shape: Shape, lanes: Lanes, running: Array, rates: LaneRates) -> Lanes:
     """Start one in each pool whose running lanes all wait. The first holds just the start."""
     log = lanes.log
 
@@ -91,7 +93,7 @@ def start_again(
     due: Array,
     censuses: Callable[[Array], Array],
     starts: tuple[Array, Stream],
-    rates: Rates,
+    rates: LaneRates,
     table: Table,
 ) -> State:
     """The state in which each due lane goes on from a new census, clock and stream."""
@@ -105,7 +107,7 @@ def start_again(
 
 
 def restart(
-    shape: Shape, lanes: Lanes, rates: Rates, table: Table, running: Array, burn_in: Array
+    shape: Shape, lanes: Lanes, rates: LaneRates, table: Table, running: Array, burn_in: Array
 ) -> Lanes:
     state, log, own = lanes
     died = running & (state.infected == 0)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from hhjax.engines import Engine
 from hhjax.engines.initial import arrangement
 from hhjax.ensemble.task import Protocol, Recording
-from hhjax.kernels.state import Rates, State, Table
+from hhjax.kernels.state import LaneRates, State, Table
 from hhjax.kernels.streams import Stream
 from hhjax.kernels.xla import LanesFirst, is_lanes_first
 
@@ -62,7 +62,8 @@ class Shape(NamedTuple):
 
     @property
     def lane_bytes(self) -> int:
-        engine, (rows, census_type) = self.engine, self.engine.census_shape
+        engine = self.engine
+        rows, census_type = self.engine.census_shape
         kept = [*_log_types(self), ((rows,), census_type)]
         kept += [((length,), dtype) for length, dtype in engine.storage.values()]
         size = _SCALAR_BYTES + sum(
@@ -121,9 +122,12 @@ class Lanes(NamedTuple):
 
 
 def _log_types(shape: Shape) -> Log:
-    engine, recording = shape.engine, shape.recording
+    engine = shape.engine
+    recording = shape.recording
     rows, census_type = engine.census_shape
-    real, whole, small = ((), np.float64), ((), np.int64), ((), np.int32)
+    real = ((), np.float64)
+    whole = ((), np.int64)
+    small = ((), np.int32)
     return Log(
         sample=small,
         epoch=small,
@@ -165,11 +169,11 @@ def _stored(engine: Engine, width: int) -> State:
     )
 
 
-def empty_lanes(shape: Shape, width: int, rates: Rates, table: Table) -> Lanes:
+def empty_lanes(shape: Shape, width: int, rates: LaneRates, table: Table) -> Lanes:
     """NumPy arrays for a batch in which every lane is idle. The rates are those of one lane."""
     engine = shape.engine
 
-    def started(rates: Rates, table: Table) -> tuple[State, Table]:
+    def started(rates: LaneRates, table: Table) -> tuple[State, Table]:
         stream = Stream(*jnp.zeros((2, width), np.uint64))
         own = arrangement(engine, table, stream, jnp.zeros(width, np.int32))[0]
         if shape.is_compiled:

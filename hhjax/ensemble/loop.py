@@ -12,12 +12,12 @@ from hhjax.engines.leaps import LeapEngine
 from hhjax.ensemble import history, spectra
 from hhjax.ensemble.admission import Orders, Schedule, admit, is_running
 from hhjax.ensemble.lanes import Lanes, Log, Shape, for_chosen, of_chosen
-from hhjax.kernels.state import Rates, State, Table
+from hhjax.kernels.state import LaneRates, State, Table
 from hhjax.kernels.streams import Stream
 from hhjax.kernels.xla import gather, gather_of_point, put_lanes, take_lanes
 
 
-def _in_force(rates: Rates, table: Table, epoch: Array) -> Rates:
+def _in_force(rates: LaneRates, table: Table, epoch: Array) -> LaneRates:
     epochs = table["points"].get("epochs", {})
     return rates | {name: gather_of_point(epochs[name], rates["point"], epoch) for name in epochs}
 
@@ -35,8 +35,10 @@ def _add_to_sums(log: Log, state: State, counted: Array, schedule: Schedule) -> 
 
 
 def _observe(shape: Shape, lanes: Lanes, table: Table, arrived: Array, schedule: Schedule) -> Lanes:
-    engine, (state, log, own) = shape.engine, lanes
-    census, sample = engine.take_census(state.population), log.sample
+    engine = shape.engine
+    state, log, own = lanes
+    census = engine.take_census(state.population)
+    sample = log.sample
     counted = arrived & (sample >= schedule.first) & (sample < schedule.samples)
 
     def snapshot(chosen: Array, households: Array) -> Array:
@@ -47,7 +49,8 @@ def _observe(shape: Shape, lanes: Lanes, table: Table, arrived: Array, schedule:
         return power.at[chosen].add(found, mode="drop")
 
     def add_to_kinds(chosen: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        counts, (totals, squares) = take_lanes(census, chosen), sums
+        counts = take_lanes(census, chosen)
+        totals, squares = sums
         found = engine.kind_totals(counts, table | of_chosen(own, chosen))
         if engine.types > 1:  # a household's count spans its units
             together = engine.by_household(counts.T).astype(np.int64)
@@ -76,10 +79,12 @@ def _observe(shape: Shape, lanes: Lanes, table: Table, arrived: Array, schedule:
     return Lanes(state, log._replace(sample=sample + arrived), own)
 
 
-def _intervene(shape: Shape, lanes: Lanes, rates: Rates, table: Table, due: Array) -> Lanes:
+def _intervene(shape: Shape, lanes: Lanes, rates: LaneRates, table: Table, due: Array) -> Lanes:
     """Treat, and enter the next epoch. The attempt that was drawn under the old rates is void."""
-    engine, (state, log, own) = shape.engine, lanes
-    census, epoch = engine.take_census(state.population), log.epoch + due
+    engine = shape.engine
+    state, log, own = lanes
+    census = engine.take_census(state.population)
+    epoch = log.epoch + due
 
     # The treated censuses wait in a buffer. XLA would copy a population that one loop both reads
     # and writes, even when no lane is due.
@@ -105,9 +110,11 @@ def _rarely(shape: Shape, due: Array, work: Callable[[Lanes], Lanes], lanes: Lan
     return lax.while_loop(lambda c: c[1], lambda c: (work(c[0]), done), (lanes, due.any()))[0]
 
 
-def _block(shape: Shape, lanes: Lanes, rates: Rates, table: Table, schedule: Schedule) -> Lanes:
+def _block(shape: Shape, lanes: Lanes, rates: LaneRates, table: Table, schedule: Schedule) -> Lanes:
     """Each lane waits at its own next stop, and for at most the rest of one block."""
-    engine, running, pace = shape.engine, is_running(shape, lanes, schedule), rates["pace"]
+    engine = shape.engine
+    running = is_running(shape, lanes, schedule)
+    pace = rates["pace"]
     if shape.history:
         lanes = history.next_generation(shape, lanes, running, rates)
         running &= ~history.awaits_pool(lanes.log)
@@ -119,7 +126,8 @@ def _block(shape: Shape, lanes: Lanes, rates: Rates, table: Table, schedule: Sch
     state = engine.advance(lanes.state, rates, table | lanes.own, jnp.where(running, until, -1))
     lanes = lanes._replace(state=state)
     if shape.history:
-        died, burn_in = running & (state.infected == 0), schedule.burn_in * pace
+        died = running & (state.infected == 0)
+        burn_in = schedule.burn_in * pace
         lanes = _rarely(
             shape, died, lambda x: history.restart(shape, x, rates, table, running, burn_in), lanes
         )
@@ -138,7 +146,7 @@ def _block(shape: Shape, lanes: Lanes, rates: Rates, table: Table, schedule: Sch
 
 
 def run_blocks(
-    shape: Shape, lanes: Lanes, orders: Orders, rates: Rates, table: Table, schedule: Schedule
+    shape: Shape, lanes: Lanes, orders: Orders, rates: LaneRates, table: Table, schedule: Schedule
 ) -> tuple[Lanes, Array]:
     """The lanes after some blocks, and how many were run."""
 

@@ -22,6 +22,7 @@ def power(shape: Shape, censuses: Array) -> Array:
 def pair_sums(shape: Shape, summed_power: np.ndarray) -> np.ndarray:
     """The sum of `k[i] * k[i + d]` over households and samples, as a mean over the axes."""
     side = shape.engine.shape[0]
-    straight, distance = np.fft.irfft(summed_power, shape.fft_size), np.arange(side // 2 + 1)
+    straight = np.fft.irfft(summed_power, shape.fft_size)
+    distance = np.arange(side // 2 + 1)
     # The true sums are whole, so rounding removes any trace of how the transforms were grouped.
     return np.rint(straight[:, distance] + straight[:, side - distance]) / len(shape.engine.shape)

@@ -41,7 +41,8 @@ class Protocol:
     @property
     def window(self) -> tuple[int, int, int]:
         """The first sample that summaries use, the first of their later half, and the end."""
-        first, end = int(np.searchsorted(self.times, self.burn_in)), len(self.times)
+        first = int(np.searchsorted(self.times, self.burn_in))
+        end = len(self.times)
         return first, (first + end) // 2, end
 
     def seconds(self, point: Point) -> float:

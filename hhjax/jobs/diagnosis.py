@@ -68,7 +68,8 @@ def _problems() -> dict[str, Family]:
 
 def _speed(name: str, point: Point, device: Any) -> float:
     """Events or households' steps a second on one core or GPU, in a long run after compiling."""
-    replicas, t_max = 64 if device.platform == "cpu" else 2**15, 0.25
+    replicas = 64 if device.platform == "cpu" else 2**15
+    t_max = 0.25
     with choice.insisting_on(name):
         while True:
             protocol = Protocol(1, np.linspace(0, t_max, 11), t_max, initial=Initial(0.26))

@@ -45,7 +45,7 @@ struct Plan {
 };
 
 // What a replica takes from its point for the whole run.
-struct Rates {
+struct LaneRates {
   double pace;        // ticks in a unit of time
   i64 point;          // its row of the buffers that have one for each point
   i64 first_epoch;    // its row of `epochs` at the start

@@ -39,7 +39,7 @@ def _buffers(macro: str) -> dict[str, type]:
 
 LINKS = Window, Stencil, Graph
 PLAN = _fields("Plan")
-RATES = _fields("Rates")
+RATES = _fields("LaneRates")
 EPOCH = _fields("Epoch")
 REPLICA = _fields("Replica")
 ITEM_TYPES = _buffers("HH_CHANGED") | _buffers("HH_GIVEN")

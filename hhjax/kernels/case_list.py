@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from hhjax.kernels import steps
-from hhjax.kernels.state import Rates, State, Structure, Table
+from hhjax.kernels.state import LaneRates, State, Structure, Table
 from hhjax.kernels.xla import LanesFirst, gather, gather_own, once, scatter, sums_before
 from hhjax.model.links import Graph
 
@@ -43,7 +43,7 @@ class Write(NamedTuple):
     new_home: Array
 
 
-class Found(NamedTuple):
+class Lookup(NamedTuple):
     flat: Flat
     person: Array
     count_at: Array
@@ -55,7 +55,8 @@ def home_type(structure: Structure) -> type:
 
 def enrol(structure: Structure, census: Array) -> CaseList:
     m, lanes = census.shape
-    member, room = jnp.arange(structure.n, dtype=np.int32)[None, :, None], structure.people + 1
+    member = jnp.arange(structure.n, dtype=np.int32)[None, :, None]
+    room = structure.people + 1
     firsts = sums_before(census)[:m] + room * jnp.arange(lanes, dtype=np.int32)[None]
     at = jnp.where(member < census[:, None], firsts[:, None] + member, room * lanes)
     home = jnp.arange(m, dtype=home_type(structure))[:, None, None]
@@ -66,7 +67,8 @@ def enrol(structure: Structure, census: Array) -> CaseList:
 def flattened(cases: CaseList) -> tuple[Flat, Write]:
     """The flat case list, and a first write that changes nothing that matters."""
     homes = cases.homes.array
-    flat, (lanes, room) = Flat(cases.counts.ravel(), homes.ravel()), homes.shape
+    flat = Flat(cases.counts.ravel(), homes.ravel())
+    lanes, room = homes.shape
     spare = flat.place(jnp.full(lanes, room - 1, np.int32))
     lane = jnp.arange(lanes, dtype=np.int32)
     return flat, Write(lane, cases.counts[0], spare, jnp.zeros(lanes, homes.dtype))
@@ -78,7 +80,8 @@ def apply_write(flat: Flat, write: Write) -> Flat:
 
 
 def unflattened(flat: Flat, write: Write) -> CaseList:
-    (counts, homes), lanes = apply_write(flat, write), write.count_at.size
+    counts, homes = apply_write(flat, write)
+    lanes = write.count_at.size
     return CaseList(counts.reshape(-1, lanes), LanesFirst(homes.reshape(lanes, -1)))
 
 
@@ -87,15 +90,15 @@ def home_of(flat: Flat, person: Array) -> Array:
     return once(gather(flat.homes, at)).astype(np.int32)
 
 
-def find(flat: Flat, person: Array, household: Array) -> tuple[Found, Array]:
+def find(flat: Flat, person: Array, household: Array) -> tuple[Lookup, Array]:
     """The count of a household."""
     lanes = household.size
     at = once(household * lanes + jnp.arange(lanes, dtype=np.int32))
     count = once(gather(flat.counts, at))
-    return Found(flat, person, at), count.astype(np.int32)
+    return Lookup(flat, person, at), count.astype(np.int32)
 
 
-def plan_write(found: Found, infected: Array, count: Array, change: Array) -> Write:
+def plan_write(found: Lookup, infected: Array, count: Array, change: Array) -> Write:
     """A recovery moves the last person into the gap. An infection goes on the end."""
     flat = found.flat
     last = once(gather(flat.homes, flat.place(jnp.maximum(infected - 1, 0))))
@@ -110,13 +113,14 @@ def plan_write(found: Found, infected: Array, count: Array, change: Array) -> Wr
 
 def move(
     structure: Structure,
-    rates: Rates,
+    rates: LaneRates,
     table: Table,
     opened: tuple[Flat, Write],
     infected: Array,
     actor: steps.Actor,
 ) -> tuple[tuple[Flat, Write], Array, Array]:
-    flat, (offset, member) = apply_write(*opened), actor.action
+    flat = apply_write(*opened)
+    offset, member = actor.action
     home = home_of(flat, actor.person)
     if structure.links is Graph:
         place = home * (rates["neighbours"] + 1) + jnp.where(actor.is_import, 0, offset)
@@ -134,7 +138,9 @@ def move(
     return (flat, plan_write(found, infected, count, change)), count, change
 
 
-def advance(structure: Structure, state: State, rates: Rates, table: Table, until: Array) -> State:
+def advance(
+    structure: Structure, state: State, rates: LaneRates, table: Table, until: Array
+) -> State:
     state = state._replace(population=flattened(state.population))
     one_move = functools.partial(move, structure, rates, table)
     state = steps.advance(structure, one_move, state, rates, table, until)

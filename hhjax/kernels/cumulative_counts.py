@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from hhjax.kernels import steps
-from hhjax.kernels.state import Rates, State, Structure, Table
+from hhjax.kernels.state import LaneRates, State, Structure, Table
 from hhjax.kernels.xla import once
 
 _MOST_SEPARATE = 8
@@ -73,7 +73,9 @@ def move(
     return parts, count, change
 
 
-def advance(structure: Structure, state: State, rates: Rates, table: Table, until: Array) -> State:
+def advance(
+    structure: Structure, state: State, rates: LaneRates, table: Table, until: Array
+) -> State:
     state = state._replace(population=list(map(CumulativeCounts, *map(_split, state.population))))
     state = steps.advance(structure, functools.partial(move, structure), state, rates, table, until)
     return state._replace(

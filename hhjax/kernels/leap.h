@@ -63,7 +63,7 @@ struct Leap {
   using Int = typename P::Int;
   const Batch& batch;
   const Plan& plan;
-  const Rates& rates;
+  const LaneRates& rates;
   const LeapRoom& room;
   Team team;
 

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from hhjax.kernels import linked
-from hhjax.kernels.state import Rates, Structure, Table
+from hhjax.kernels.state import LaneRates, Structure, Table
 from hhjax.kernels.streams import Stream, exceeds, halves
 from hhjax.kernels.xla import gather_of_point, once, once_on_cpu
 from hhjax.model.links import Graph
@@ -87,7 +87,7 @@ def force_row(cases: Array, dither: Array) -> Array:
     return jnp.where(is_small, rounded, large)
 
 
-def invert(rates: Rates, table: Table, root: Array, own: MemberType, draw: Array) -> Array:
+def invert(rates: LaneRates, table: Table, root: Array, own: MemberType, draw: Array) -> Array:
     """The number of a tree's thresholds that the draw exceeds."""
     count = jnp.zeros_like(root)
     level_start = 0
@@ -102,7 +102,12 @@ def invert(rates: Rates, table: Table, root: Array, own: MemberType, draw: Array
 
 
 def find_rows(
-    structure: Structure, shape: TableShape, rates: Rates, table: Table, cases: Array, dither: Any
+    structure: Structure,
+    shape: TableShape,
+    rates: LaneRates,
+    table: Table,
+    cases: Array,
+    dither: Any,
 ) -> Array:
     if structure.links is Graph:
         scale = rates["link_scale"].astype(np.float32)[None]
@@ -112,7 +117,12 @@ def find_rows(
 
 
 def move_households(
-    shape: TableShape, rates: Rates, table: Table, state: Array, rows: Sequence[Array], draws: Any
+    shape: TableShape,
+    rates: LaneRates,
+    table: Table,
+    state: Array,
+    rows: Sequence[Array],
+    draws: Any,
 ) -> list[Array]:
     """The count of each type after a sweep. `rows` has the row of the table for each source."""
     types = len(shape.member_types)
@@ -134,12 +144,13 @@ def leap(
     shape: TableShape,
     homes: Homes,
     stream: Stream,
-    rates: Rates,
+    rates: LaneRates,
     table: Table,
     step: Array,
 ) -> Array:
     """The census after a step, which is each lane's index into its point's tables."""
-    m, types = structure.m, shape.member_types
+    m = structure.m
+    types = shape.member_types
     counts = list(homes.counts.astype(np.int32).reshape(m, len(types), -1).swapaxes(0, 1))
     draws = [draw_halves(stream, index, m) for index in range(shape.draw_arrays)]
     state = counts[0] if homes.first_states is None else counts[0] + homes.first_states

@@ -110,7 +110,7 @@ HH_STEP LeapSlot<Team> open_leap_slot(const Batch& batch, i64 slot, Replica& rep
 
 template <class P, class Team>
 HH_STEP void run_passes(const Batch& batch, i64 slot, const Replica& replica, Team team) {
-  const Rates& rates = rates_of(batch, slot);
+  const LaneRates& rates = rates_of(batch, slot);
   const LeapRoom room = room_of(batch, slot);
   const Plan& plan = plan_of(batch);
   const i64 step = Leaps::step_ending(replica.clock, epoch_of(batch, rates, replica));

@@ -81,7 +81,7 @@ struct Lattice {
   Span<i32> wrapped;
   Span<const Chord> chords;
 
-  HH_STEP Lattice(const Batch& batch, const Rates& rates, const LeapRoom& room)
+  HH_STEP Lattice(const Batch& batch, const LaneRates& rates, const LeapRoom& room)
       : lines(i32(plan_of(batch).links == kStencil ? plan_of(batch).side : 1)),
         columns(i32(plan_of(batch).links == kStencil ? plan_of(batch).side : plan_of(batch).m)),
         behind(i32(rates.behind)),

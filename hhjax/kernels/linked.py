@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hhjax.kernels.state import Rates, Structure, Table
+from hhjax.kernels.state import LaneRates, Structure, Table
 from hhjax.kernels.xla import by_platform, gather, once_on_cpu, rows_of_points, sums_before
 from hhjax.model.links import Stencil
 
@@ -28,7 +28,7 @@ def _at(sums: Array, index: Array) -> Array:
     return jnp.take_along_axis(sums, index, 0, mode="promise_in_bounds")
 
 
-def on_lattice(structure: Structure, rates: Rates, table: Table, cases: Array) -> Array:
+def on_lattice(structure: Structure, rates: LaneRates, table: Table, cases: Array) -> Array:
     """A neighbourhood is some *chords*: runs of households on a line. A ring has one of each.
 
     A chord's cases are a difference of two running sums, at one cost for any length.

@@ -55,11 +55,11 @@ HH_STEP const Plan& plan_of(const Batch& batch) {
   return whole<const Plan>(batch.buffers[kPlan])[0];
 }
 
-HH_STEP const Rates& rates_of(const Batch& batch, i64 slot) {
-  return whole<const Rates>(batch.buffers[kRates])[slot];
+HH_STEP const LaneRates& rates_of(const Batch& batch, i64 slot) {
+  return whole<const LaneRates>(batch.buffers[kRates])[slot];
 }
 
-HH_STEP const Epoch& epoch_of(const Batch& batch, const Rates& rates, const Replica& replica) {
+HH_STEP const Epoch& epoch_of(const Batch& batch, const LaneRates& rates, const Replica& replica) {
   return whole<const Epoch>(batch.buffers[kEpochs])[rates.first_epoch + replica.epoch];
 }
 

@@ -16,7 +16,7 @@ struct Slot {
   using Count = typename Population::Count;
   const Batch& batch;
   const Plan& plan;
-  const Rates& rates;
+  const LaneRates& rates;
   Replica& replica;
   i64 slot;
   Population population;

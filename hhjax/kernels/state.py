@@ -13,7 +13,7 @@ from jax import Array
 from hhjax.kernels.streams import Stream
 from hhjax.model.households import Households
 
-Rates = dict[str, Any]  # one number a lane under each name
+LaneRates = dict[str, Any]  # one number a lane under each name
 # Arrays that lanes share. Those of households have one row, or one a lane. Those under `points`
 # have a row for each point of the batch, and a lane's is its rate `point`.
 Table = dict[str, Any]

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hhjax.kernels.state import Rates, State, Structure, Table
+from hhjax.kernels.state import LaneRates, State, Structure, Table
 from hhjax.kernels.streams import Stream, below, exceeds, exponential, halves, next_half
 from hhjax.kernels.xla import FUSES_LOOPS, gather_of_point, once, pack, row, unpack
 from hhjax.model.links import Graph, Stencil
@@ -69,9 +69,10 @@ def window_offset(choice: Array, behind: Array, m: int) -> Array:
     return jnp.where(choice < behind, m - behind + choice, choice - behind + 1)
 
 
-def choose_action(structure: Structure, rates: Rates, table: Table, drawn: Draw) -> Action:
+def choose_action(structure: Structure, rates: LaneRates, table: Table, drawn: Draw) -> Action:
     is_away = exceeds(drawn.what, rates["stays_home"])
-    choice, itself = below(drawn.where, rates["neighbours"]), (~is_away).astype(np.int32)
+    choice = below(drawn.where, rates["neighbours"])
+    itself = (~is_away).astype(np.int32)
     member = pick_member(drawn, structure.n - itself) + itself
     member = jnp.where(exceeds(drawn.what, rates["recovers"]), member, RECOVERY)
     if structure.is_driven:
@@ -85,13 +86,15 @@ def choose_action(structure: Structure, rates: Rates, table: Table, drawn: Draw)
     return Action(jnp.where(is_away, offset, 0), member)
 
 
-def choose_import(structure: Structure, rates: Rates, drawn: Draw) -> Action:
+def choose_import(structure: Structure, rates: LaneRates, drawn: Draw) -> Action:
     member = pick_member(drawn, structure.n)
     member = jnp.where(exceeds(drawn.what, rates["admits"]), NOTHING, member)
     return Action(below(drawn.where, structure.m), member)
 
 
-def pick_actor(who: Array, infected: Array, rates: Rates, own: Action, *imported: Action) -> Actor:
+def pick_actor(
+    who: Array, infected: Array, rates: LaneRates, own: Action, *imported: Action
+) -> Actor:
     if not imported:
         return Actor(below(who, infected), False, own)
     person = below(who, infected + rates["import_sources"])
@@ -119,7 +122,7 @@ def decide(member: Array, count: Array) -> Array:
     return once(jnp.where(member == RECOVERY, -1, (member >= count).astype(np.int32)))
 
 
-def pause(structure: Structure, rates: Rates, when: Array) -> Array:
+def pause(structure: Structure, rates: LaneRates, when: Array) -> Array:
     """The ticks that one actor alone would wait."""
     return exponential(when) * rates["slowness"] if structure.is_driven else exponential(when)
 
@@ -129,7 +132,7 @@ def wait(alone: Array, actors: Array) -> Array:
 
 
 def advance(
-    structure: Structure, move: Move, state: State, rates: Rates, table: Table, until: Array
+    structure: Structure, move: Move, state: State, rates: LaneRates, table: Table, until: Array
 ) -> State:
     """A block of attempts. All that does not depend on the state is drawn at once."""
     block = block_length(structure)
@@ -159,7 +162,9 @@ def advance(
     population, infected, clock, tally = lax.fori_loop(
         np.int32(0), np.int32(block), attempt, start, unroll=_UNROLL
     )
-    squares, events, attempts = tally >> 14, (tally >> 7) & 127, tally & 127
+    squares = tally >> 14
+    events = (tally >> 7) & 127
+    attempts = tally & 127
     stream = state.stream.skip(attempts)
     return State(
         population, infected, state.squares + squares, state.events + events, clock, stream

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from hhjax.kernels import steps
-from hhjax.kernels.state import Rates, State, Structure, Table
+from hhjax.kernels.state import LaneRates, State, Structure, Table
 from hhjax.kernels.streams import below, exceeds, next_half
 from hhjax.kernels.xla import (
     LanesFirst,
@@ -63,7 +63,9 @@ class Site(NamedTuple):
     @classmethod
     def of(cls, records: Array) -> "Site":
         steady, pair, recovery, small, away, start, span, first = jnp.moveaxis(records, -1, 0)
-        size, bound, scale = small & _COUNT, small >> 10 & _COUNT, small >> 20 & 31
+        size = small & _COUNT
+        bound = small >> 10 & _COUNT
+        scale = small >> 20 & 31
         return cls(
             steady, pair, recovery, size, bound, scale, small >> 25, away, start, span, first
         )
@@ -87,7 +89,7 @@ class Process(NamedTuple):
     is_void: Array
 
 
-class _Write(NamedTuple):
+class _TokenWrite(NamedTuple):
     """What a move changes. It is carried to the start of the next, as in `case_list.Write`."""
 
     unit: Array
@@ -107,14 +109,14 @@ def runs(lengths: Array, room: int) -> Array:
     return lax.cummax(marks, 1)
 
 
-def _site(structure: Structure, rates: Rates, table: Table, unit: Array) -> Site:
+def _site(structure: Structure, rates: LaneRates, table: Table, unit: Array) -> Site:
     """Sites are a replica's own if it places its sizes, and else its point's."""
     if structure.is_arranged:
         return Site.of(once(gather_own(table["sites"], unit)))
     return Site.of(once(gather_of_point(table["points"]["sites"], rates["point"], unit)))
 
 
-def enrol(structure: Structure, rates: Rates, table: Table, census: Array, room: int) -> Tokens:
+def enrol(structure: Structure, rates: LaneRates, table: Table, census: Array, room: int) -> Tokens:
     if structure.is_arranged:
         sites = table["sites"]
     else:
@@ -130,7 +132,7 @@ def take_census(population: Tokens) -> Array:
 
 
 def pick_household(
-    structure: Structure, rates: Rates, table: Table, site: Site, where: Array
+    structure: Structure, rates: LaneRates, table: Table, site: Site, where: Array
 ) -> Array:
     choice = site.start + below(where, site.span)
     if "targets" in table:
@@ -146,12 +148,12 @@ def pick_household(
     return gather_own(table["owners"], person % structure.people)
 
 
-def pick_type(rates: Rates, table: Table, channel: Array, source: Array, which: Array) -> Array:
+def pick_type(rates: LaneRates, table: Table, channel: Array, source: Array, which: Array) -> Array:
     thresholds = table["points"]["choices"][rates["point"], channel, source]
     return exceeds(which[:, None], thresholds[:, :-1]).sum(1, dtype=np.int32)
 
 
-def _apply(population: Tokens, write: _Write) -> Tokens:
+def _apply(population: Tokens, write: _TokenWrite) -> Tokens:
     def put(matrix: LanesFirst, index: Array, values: Array) -> LanesFirst:
         array = matrix.array
         at = jnp.stack([in_own_row(array, row) for row in jnp.atleast_2d(index)])
@@ -167,18 +169,19 @@ def _apply(population: Tokens, write: _Write) -> Tokens:
 
 def settle_tokens(
     population: Tokens, unit: Array, cell: Array, needed: Array, token: Array, may_drop: Array
-) -> tuple[_Write, Array]:
+) -> tuple[_TokenWrite, Array]:
     """The picked token goes if it may and is spare, and any that are lacking join the list."""
-    surplus, tokens = (cell >> COUNT_BITS) - needed, population.tokens
+    surplus = (cell >> COUNT_BITS) - needed
+    tokens = population.tokens
     drops = may_drop & (surplus > 0)
     gain = once(jnp.maximum(-surplus, 0) - drops)
     last = gather_own(population.list.array, jnp.maximum(tokens - 1, 0))
     gap = jnp.where(drops, token, tokens + WRITTEN)
-    return _Write(unit, cell + (gain << COUNT_BITS), gap, last, tokens), gain
+    return _TokenWrite(unit, cell + (gain << COUNT_BITS), gap, last, tokens), gain
 
 
 def pick_process(
-    structure: Structure, rates: Rates, site: Site, cell: Array, what: Array, thinning: Array
+    structure: Structure, rates: LaneRates, site: Site, cell: Array, what: Array, thinning: Array
 ) -> Process:
     count = cell & _COUNT
     point = below(what, (cell >> COUNT_BITS) << site.scale)
@@ -197,8 +200,8 @@ def pick_process(
 
 
 def move(
-    structure: Structure, state: State, rates: Rates, table: Table, due: Array
-) -> tuple[State, _Write]:
+    structure: Structure, state: State, rates: LaneRates, table: Table, due: Array
+) -> tuple[State, _TokenWrite]:
     (cells,), (listing,), tokens = state.population
     drawn = steps.draw(state.stream, 0)
     whom = next_half(drawn.where, drawn.what)
@@ -255,10 +258,12 @@ def move(
     return moved, write
 
 
-def advance(structure: Structure, state: State, rates: Rates, table: Table, until: Array) -> State:
+def advance(
+    structure: Structure, state: State, rates: LaneRates, table: Table, until: Array
+) -> State:
     """A block of attempts. A lane that takes many tokens spends further turns on listing them."""
 
-    def owes(state: State, write: _Write) -> Array:
+    def owes(state: State, write: _TokenWrite) -> Array:
         return write.listed + WRITTEN < state.population.tokens
 
     def is_due(state: State, left: Array) -> Array:
@@ -271,7 +276,7 @@ def advance(structure: Structure, state: State, rates: Rates, table: Table, unti
         due = is_due(state, left) & ~owing
         state, fresh = move(structure, state, rates, table, due)
         rest = write._replace(listed=write.listed + WRITTEN, gap=write.gap + WRITTEN)
-        write = _Write(*(jnp.where(owing, *pair) for pair in zip(rest, fresh, strict=True)))
+        write = _TokenWrite(*(jnp.where(owing, *pair) for pair in zip(rest, fresh, strict=True)))
         return state, write, left - due
 
     def goes_on(carry: Any) -> Array:
@@ -280,7 +285,7 @@ def advance(structure: Structure, state: State, rates: Rates, table: Table, unti
 
     cells, _, tokens = state.population
     zeros = jnp.zeros_like(tokens)
-    idle = _Write(zeros, cells.array[:, 0], tokens + WRITTEN, zeros, tokens)
+    idle = _TokenWrite(zeros, cells.array[:, 0], tokens + WRITTEN, zeros, tokens)
     left = zeros + steps.block_length(structure)
     state, write, _ = lax.while_loop(goes_on, turn, (state, idle, left))
     return state._replace(population=_apply(state.population, write))

@@ -83,7 +83,8 @@ def _orders(config: Config, grid: Grid) -> np.ndarray:
 
 def with_steps(config: Config, grid: Grid, points: Sequence[Point]) -> list[Point]:
     """The points with their `tau` and `order`. A default `tau` joins the grid."""
-    method, orders = config.simulation.method, _orders(config, grid).tolist()
+    method = config.simulation.method
+    orders = _orders(config, grid).tolist()
     if method == "exact" and "tau" in grid.values:
         with grid.checking(0):
             raise SettingError("simulation.tau", "`method: exact` has no step. Remove tau.")

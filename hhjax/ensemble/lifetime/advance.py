@@ -22,7 +22,7 @@ from hhjax.ensemble.lanes import Shape, empty_lanes
 from hhjax.ensemble.programs import compiler_options
 from hhjax.ensemble.task import Recording
 from hhjax.kernels import buffers, compiled
-from hhjax.kernels.state import Rates, Table
+from hhjax.kernels.state import LaneRates, Table
 from hhjax.kernels.streams import Stream
 from hhjax.model.point import Point
 
@@ -39,7 +39,7 @@ class Moved(NamedTuple):
 
 
 def _in_kernel(
-    shape: Shape, censuses: Array, stream: Stream, span: Array, rates: Rates, table: Table
+    shape: Shape, censuses: Array, stream: Stream, span: Array, rates: LaneRates, table: Table
 ) -> tuple[Array, Array, Array]:
     width = len(censuses)
     lanes = jax.tree.map(jnp.zeros_like, empty_lanes(shape, width, rates, table))
@@ -57,7 +57,7 @@ def _in_kernel(
 
 
 def _in_jax(
-    shape: Shape, censuses: Array, stream: Stream, span: Array, rates: Rates, table: Table
+    shape: Shape, censuses: Array, stream: Stream, span: Array, rates: LaneRates, table: Table
 ) -> tuple[Array, Array, Array]:
     engine = shape.engine
     width = len(censuses)
@@ -73,7 +73,9 @@ def _in_jax(
 
 @functools.lru_cache(maxsize=128)
 def _program(shape: Shape, platform: str) -> Any:
-    def advance(censuses: Array, stream: Stream, span: Array, rates: Rates, table: Table) -> Moved:
+    def advance(
+        censuses: Array, stream: Stream, span: Array, rates: LaneRates, table: Table
+    ) -> Moved:
         run = _in_kernel if shape.is_compiled else _in_jax
         after, infected, clock = run(shape, censuses, stream, span, rates, table)
         lived = jnp.where(infected > 0, span, clock / rates["pace"])

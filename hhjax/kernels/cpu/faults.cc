@@ -28,7 +28,7 @@ const char* fault_in_rows(const Batch& batch, const Plan& /*plan*/) {
     if (!has_its_rows(b[name].rows, kRowCounts[name], b[kReplicas].rows))
       return "a buffer has the wrong number of rows";
   }
-  if (!holds<Replica>(b[kReplicas], 1) || !holds<Rates>(b[kRates], 1) ||
+  if (!holds<Replica>(b[kReplicas], 1) || !holds<LaneRates>(b[kRates], 1) ||
       !holds<Epoch>(b[kEpochs], 1))
     return "a record has the wrong fields";
   for (const Name name : {kCounts, kList, kSizes, kSites, kOwners, kOffsets, kTargets}) {
@@ -44,7 +44,7 @@ bool has_row(const Buffer& buffer, i64 index) {
 const char* fault_in_points(const Batch& batch, const Plan& plan) {
   const Buffer* b = batch.buffers;
   for (i64 slot = 0; slot < b[kReplicas].rows; ++slot) {
-    const Rates& rates = rates_of(batch, slot);
+    const LaneRates& rates = rates_of(batch, slot);
     for (const Name name : {kChoices, kOffsets, kThresholds, kRecoveryWeights, kChords}) {
       if (!has_row(b[name], rates.point)) return "a replica's point has no table";
     }
@@ -129,7 +129,7 @@ const char* fault_in_links(const Batch& batch, const Plan& plan) {
   }
   const i64 columns = plan.links == kStencil ? plan.side : plan.m;
   for (i64 slot = 0; slot < b[kReplicas].rows; ++slot) {
-    const Rates& rates = rates_of(batch, slot);
+    const LaneRates& rates = rates_of(batch, slot);
     if (rates.neighbours < 1 || rates.neighbours > row<const Chord>(b[kChords], 0).size)
       return "chords is too short";
     if (rates.behind < 0 || rates.ahead < 0 || rates.behind + rates.ahead >= columns)
