@@ -119,8 +119,10 @@ def one_study(design: Design, seed: int) -> dict[str, float]:
         failed, region = not has_converged(objective, maximum), Region(objective, maximum)
         found = [estimates(region, [problem.quantity(name, maximum) for name in truths])]
         fit = Fitted(problem, maximum, not failed, found[0], np.empty(0), region=region)
-        tests = dict(zip(checks.EXTENSIONS, checks.score_tests(fit), strict=True))
-        tests["model"] = checks.goodness_of_fit(fit).p_value
+        tests = {}
+        if "effects" in design.keys:  # whose times and sizes allow every test
+            tests = dict(zip(checks.EXTENSIONS, checks.score_tests(fit), strict=True))
+            tests["model"] = checks.goodness_of_fit(fit).p_value
     row = {f"test of {name}": p <= 0.05 for name, p in tests.items() if np.isfinite(p)}
     for name, values in truths.items():
         pairs = zip(found, values, strict=True)

@@ -13,7 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator, model_valida
 from hhjax import limits
 from hhjax.errors import suggest
 from hhjax.likelihood import LARGEST_HOUSEHOLD
-from hhjax.likelihood.parameters import ESTIMABLE, FACTORS, PARAMETERS
+from hhjax.likelihood.parameters import ACCURACY, ESTIMABLE, FACTORS, PARAMETERS
 
 ColumnRole = Literal[
     "size", "infected", "households", "tested", "household", "person", "result", "time", "positive"
@@ -126,7 +126,7 @@ class FitSection(BaseModel):
 
     @property
     def is_imperfect(self) -> bool:
-        is_fitted = bool({"sensitivity", "specificity"} & set(self.free))
+        is_fitted = bool(set(ACCURACY) & set(self.free))
         return is_fitted or self.sensitivity < 1 or self.specificity < 1
 
     @field_validator("L", mode="before")
@@ -169,7 +169,7 @@ class FitSection(BaseModel):
         for name in value if isinstance(value, dict | list | tuple) else ():
             if name == "n" and info.field_name == "fixed":
                 raise ValueError("the household size of a series goes under the key `size`")
-            if name in ("sensitivity", "specificity") and info.field_name == "fixed":
+            if name in ACCURACY and info.field_name == "fixed":
                 raise ValueError(f"a known {name} goes under the key `{name}`")
             is_effect = "w" in choices and str(name).startswith(tuple(f"{x}:" for x in FACTORS))
             if name not in choices and not is_effect:
@@ -291,8 +291,8 @@ class FitSection(BaseModel):
     def _keys_agree(self) -> Self:
         if both := [name for name in self.free if name in self.fixed]:
             raise ValueError(f"{both[0]} is both fixed and free. Remove it from one of them")
-        for name in {"sensitivity", "specificity"} & set(self.free) & self.model_fields_set:
-            raise ValueError(f"{name} is both given and free. Remove one of them")
+        if both := [name for name in ACCURACY if name in self.free and getattr(self, name) < 1]:
+            raise ValueError(f"{both[0]} is both given and free. Remove one of them")
         if both := [name for name in self.shared if name in self.fixed]:
             raise ValueError(f"{both[0]} is both fixed and shared. Remove it from one of them")
         if self.shared and self.group_by is None:

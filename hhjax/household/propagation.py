@@ -34,24 +34,26 @@ def propagate(
     leaving: Array,
     blocks: Any,
     people: Any,
+    deviations: float = 7.0,
 ) -> Array:
     """The vector after unit time, for many households at once, by uniformisation.
 
     `flows` are the sources, targets and rates of the edges, as (block, edge), of which only the
     first `blocks` are used. `leaving` is each state's total rate, and `people` the most in any
     household. Every term is positive, so even a tiny chance is right in relative terms. The cost
-    grows with the highest rate. It has derivatives in forward mode only.
+    grows with the highest rate. Jumps are summed to so many `deviations` above their mean number.
+    It has derivatives in forward mode only.
     """
     # Any pace that is high enough gives the same sum, so it needs no derivative.
-    pace = lax.stop_gradient(jnp.maximum(leaving.max(), 1e-3))
-    most = pace + 7 * jnp.sqrt(pace) + people + 8
+    pace = lax.stop_gradient(jnp.maximum(leaving.max(), jnp.where(blocks > 0, 1e-3, 1e-20)))
+    most = (blocks > 0) * (pace + deviations * (jnp.sqrt(pace) + 1) + people + 1)
     is_sound = (most <= MOST_JUMPS) & (flows[2].min() >= 0)
     sources, targets, chances = flows[0], flows[1], flows[2] * (1 / pace)
     stays = 1 - leaving * (1 / pace)
     unchecked: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
-    def jump(count: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        term, total, log_chance = carry
+    def jump(count: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        term, total, weight, log_chance = carry
 
         def flow(block: Array, after: Array) -> Array:
             source, target, chance = (
@@ -61,12 +63,14 @@ def propagate(
             return after.at[target].add(chance * term.at[source].get(**unchecked), **unchecked)
 
         after = lax.fori_loop(jnp.int32(0), blocks, flow, stays * term)
-        total += jnp.exp(log_chance) * term
-        return after, total, log_chance + jnp.log(pace / (count + 1).astype(pace.dtype))
+        chance = jnp.exp(log_chance)
+        log_chance += jnp.log(pace / (count + 1).astype(pace.dtype))
+        return after, total + chance * term, weight + chance, log_chance
 
     jumps = jnp.where(is_sound, most + 1, 0).astype(np.int32)
-    start = (vector, jnp.zeros_like(vector), -pace)
-    return lax.fori_loop(jnp.int32(0), jumps, jump, start)[1] * jnp.where(is_sound, 1, np.nan)
+    start: tuple[Array, ...] = (vector, jnp.zeros_like(vector), jnp.zeros_like(pace), -pace)
+    _, total, weight, _ = lax.fori_loop(jnp.int32(0), jumps, jump, start)
+    return total * (1 / weight)  # so a short sum loses no mass, and one of no terms is NaN
 
 
 def memory_time(rates: Rates, n: Any) -> Any:

@@ -87,6 +87,7 @@ class Region:
     def _end(self, goal: _Goal, here: Trial) -> End:
         information, measured = self.information, self.maximum
         fall, bend = 0.0, np.nan  # the profile's slope and curvature, downwards
+        is_rough = False
         inside, outside, stalls = -np.inf, np.inf, 0
         for _ in range(_MOST_ROUNDS):
             score, gradient = goal.score(here)
@@ -95,7 +96,7 @@ class Region:
                 return End(goal.extreme, here)
             if not np.isfinite([spare, score, *gradient]).all():
                 break
-            if fall > 0 and abs(spare) < _NEAR:
+            if fall > 0 and abs(spare) < _NEAR and not is_rough:
                 return self._judged(
                     goal, here, score + spare / fall, gradient + here.gradient / fall
                 )
@@ -118,7 +119,8 @@ class Region:
             target = score + change + (fall + bend * change) / stiffness
             metric = information + stiffness * np.outer(gradient, gradient)
             step = direction * abs(change) / variance
-            here = self._nearest(goal, target, stiffness, here, step, metric)
+            is_rough = here is self.maximum  # a first guess is seldom the last
+            here = self._nearest(goal, target, stiffness, here, step, metric, is_rough)
             reached = goal.score(here)[0]
             last, fall = fall, stiffness * (target - reached)
             has_moved = abs(reached - score) > 1e-3 * abs(change)
@@ -145,6 +147,7 @@ class Region:
         here: Trial,
         step: np.ndarray,
         metric: np.ndarray,
+        is_rough: bool,
     ) -> Trial:
         """The point of the profile that the penalty draws towards the target."""
 
@@ -159,7 +162,9 @@ class Region:
         objective = Objective(penalised, self.objective.box)
         trials = (objective.at(here.z + step / 3**shorter) for shorter in range(4))
         start = next((p for p in trials if p.value > objective.at(here.z).value), here)
-        found = maximise(objective, start.z, information=metric, tolerance=1e-5)
+        found = maximise(
+            objective, start.z, information=metric, tolerance=1e-3 if is_rough else 1e-5
+        )
         return self.objective.at(found.z)
 
     def _judged(self, goal: _Goal, point: Trial, score: float, loads: np.ndarray) -> End:

@@ -90,7 +90,8 @@ def _process(fit: Fitted, sample: Sample) -> Dynamics:
     vector = np.array([fit.maximum.quantities[name] for name in fit.problem.defaults])
     frequency = 2 * np.pi / (sample.period or YEAR)
     setting = Setting(sample.covariates, factor_masks(sample.effects), 0.0, 1.0, frequency)
-    return Dynamics.of(vector, setting, np)
+    process = Dynamics.of(vector, setting, np)
+    return process.under(max(process.rates.force, 1e-100))  # a force of 0 has no logarithm
 
 
 def _accuracy(fit: Fitted, z: np.ndarray) -> tuple[float, float]:

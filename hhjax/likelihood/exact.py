@@ -75,7 +75,7 @@ class Visits(NamedTuple):
             chains = Chains(states.size, states.cases, edges, -(-count[1] // BLOCK))
             given = joint[:room] / jnp.where(totals > 0, totals, 1)[states.slot]
             chances = jnp.where(index == first, steady.listed[states.phase, states.listed], given)
-            step = chains.stepper(process)
+            step = chains.stepper(process, frequency is not None)
             chances = through_gap(step, process, chances, states.gap, states.angle, frequency)
 
             def observe(block: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:

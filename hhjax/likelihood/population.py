@@ -94,7 +94,7 @@ class SampledPopulation(NamedTuple):
 
         def at_node(exposure: Array, start: Array) -> tuple[Array, Array, Array]:
             own = process.under(process.rates.force * exposure)
-            step, flows = chains.stepper(own), chains.flows(own)
+            step, flows = chains.stepper(own, frequency is not None), chains.flows(own)
 
             def phase(chances: Array, angle: Array) -> tuple[Array, Array]:
                 def everywhere(chances: Array, season: Array, time: Array) -> Array:

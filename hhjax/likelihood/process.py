@@ -109,7 +109,7 @@ class Chains(NamedTuple):
 
         return at
 
-    def stepper(self, process: Dynamics) -> Callable[[Array, Array, Array], Array]:
+    def stepper(self, process: Dynamics, seasonal: bool) -> Callable[[Array, Array, Array], Array]:
         """The chances after each state's time, under each state's factor on the outside force."""
         flows, source, target = self.flows(process), self.edges.source, self.edges.target
 
@@ -118,6 +118,8 @@ class Chains(NamedTuple):
             rates = flows(season) * time[source]
             leaving = jnp.zeros_like(chances).at[source].add(rates)
             blocks = jax.tree.map(lambda x: x.reshape(-1, BLOCK), (source, target, rates))
+            if seasonal:  # its many short steps share a gap's events, and need only 7 digits
+                return propagate(chances, blocks, leaving, self.blocks, self.size.max() // 8, 5.0)
             return propagate(chances, blocks, leaving, self.blocks, self.size.max())
 
         return step

@@ -1,6 +1,7 @@
 """Studies like the one at hand, simulated event by event from a fitted model, in NumPy."""
 
 from collections.abc import Callable, Iterator
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -97,8 +98,8 @@ def _advance(
     now = span[0, lane]
 
     def flows(lane: np.ndarray, season: np.ndarray) -> np.ndarray:
-        state = infected[:, lane]
-        own = Rates(*(rate[:, lane] if np.ndim(rate) else rate for rate in rates))
+        state = infected.take(lane, axis=1)
+        own = Rates(*(rate.take(lane, axis=1) if np.ndim(rate) else rate for rate in rates))
         own, cases = own._replace(force=own.force * season), state.sum(axis=0)
         return np.concatenate([t.ways(state, 1) * t.rate(own, cases) for t in TRANSITIONS])
 
@@ -107,16 +108,17 @@ def _advance(
         with np.errstate(divide="ignore"):
             now = now + generator.standard_exponential(len(lane)) / bounds.sum(axis=0)
         is_due = now < span[1, lane]
-        lane, now, bounds = lane[is_due], now[is_due], bounds[:, is_due]
-        totals = bounds.cumsum(axis=0)
+        lane, now, bounds = lane[is_due], now[is_due], bounds.compress(is_due, axis=1)
+        totals = np.array(list(accumulate(bounds)))  # faster than cumsum across rows
         event = (totals < generator.random(len(lane)) * totals[-1]).sum(axis=0)
         happens = np.full(len(lane), True)
         if frequency:
             place = event, np.arange(len(lane))
             actual = flows(lane, process.season(frequency * now, np))[place]
             happens = generator.random(len(lane)) * bounds[place] < actual
+        kind, person = np.divmod(event, size)
         for number, transition in enumerate(TRANSITIONS):
-            chosen = happens & (event // size == number)
-            member = np.eye(size, dtype=np.int8)[event[chosen] % size]
-            infected[:, lane[chosen]] = transition.after(infected[:, lane[chosen]].T, member).T
+            chosen = np.flatnonzero(happens & (kind == number))
+            member, own = np.arange(size)[:, None] == person[chosen], lane[chosen]
+            infected[:, own] = transition.after(infected.take(own, axis=1).T, member.T).T
     return infected

@@ -183,9 +183,11 @@ class SteadyLikelihood(Likelihood):
 
 def normal_nodes(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     """The trapezoid rule for the standard normal. More results to a household take finer steps."""
-    results = max(np.count_nonzero(history.results) for history in sample.histories)
-    half = int(np.clip(4 * np.ceil(np.sqrt(1 + results / 8)), 12, 36))
-    nodes = np.linspace(-5.4, 5.4, 2 * half + 1)
+    results = np.array([np.count_nonzero(history.results) for history in sample.histories])
+    typical = np.average(results, weights=results * sample.copies)
+    least = 8 if sample.has_visits else 16  # where they cost little
+    half = int(np.clip(4 * np.ceil(0.75 * np.sqrt(1 + typical / 8)), least, 36))
+    nodes = np.linspace(-5.0, 5.0, 2 * half + 1)
     weights = np.exp(-(nodes**2) / 2)
     return nodes, weights / weights.sum()
 

@@ -6,9 +6,11 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm, null_space
 from scipy.optimize import brentq
 from scipy.special import comb
+from scipy.stats import binom
 
 import hhjax
 
@@ -84,8 +86,7 @@ def value_and_gradient():
     return jax.jit(jax.value_and_grad(function))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("w", [0.11, 2.0])
+@pytest.mark.parametrize("w", [0.11, pytest.param(2.0, marks=pytest.mark.slow)])
 def test_people_and_their_gradient_match_the_sum_over_states(value_and_gradient, w):
     rates = RATES | {"w": w, "exponent": 0.4}
     value, gradient = value_and_gradient(rates)
@@ -121,6 +122,25 @@ def test_a_survey_with_untested_members_matches_the_sum_over_states():
     assert value == pytest.approx(plain_log_likelihood(listed, **RATES) + orderings, abs=1e-9)
     with pytest.raises(hhjax.InputError, match="keys w, b"):
         function(RATES)
+
+
+@pytest.mark.slow
+def test_a_series_matches_the_equations_of_one_household():
+    states = chain(2, 0.11, 0.1, 0.3)[0]
+    levels, inside, outside = states.mean(axis=1), chain(2, 0.11, 0, 0.3)[1], chain(2, 0, 1, 0)[1]
+    start, times = np.where(states, 0.2, 0.8).prod(axis=1), [0, 2, 7]
+    course = solve_ivp(
+        lambda _, p: p @ (inside + 0.45 * (p @ levels) * outside),
+        (0, 7),
+        start,
+        t_eval=times,
+        rtol=1e-10,
+        atol=1e-12,
+    )
+    series = pd.DataFrame({"time": times, "tested": 500, "positive": [90, 160, 210], "size": 2})
+    exact = binom.logpmf(series.positive, 500, 0.05 + 0.8 * levels @ course.y).sum()
+    function = hhjax.log_likelihood(series, free="gamma", **TEST)
+    assert function(RATES | {"f0": 0.2}) == pytest.approx(exact, abs=1e-3)
 
 
 def distinct_histories(people):

@@ -81,7 +81,7 @@ class GroupFits:
             return 25.0 + 7 * data.size
         homes = [h for h in data.households if len(h.times) > 1] if isinstance(data, People) else []
         each = 5e-4 + sum(approximate.seconds(home.size, len(home.times)) for home in homes)
-        each *= (25 if "spread" in self.design.free else 1) * (5 if self.design.period else 1)
+        each *= (17 if "spread" in self.design.free else 1) * (5 if self.design.period else 1)
         planning = PLANNING_SECONDS * sum(len(home.times) for home in homes)
         return _COMPILING_SECONDS + planning + each * self._evaluations(bool(homes))
 
