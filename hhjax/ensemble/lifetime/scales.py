@@ -35,18 +35,18 @@ class LifetimeScales(NamedTuple):
 
     @property
     def span(self) -> float:
-        """The time between resamplings."""
-        return _CLIMB / (0.6 * self.recovery * max(self.barrier, 2) * self.odds)
+        """The time between resamplings.
+
+        At long odds, a walker that takes several steps toward extinction in one span outweighs its
+        whole bin. The rate then comes in rare bursts, which the scatter among repeats misses.
+        """
+        usual = _CLIMB / (0.6 * self.recovery * max(self.barrier, 2) * self.odds)
+        return usual / min(max(self.odds / 3, 1), 8)
 
     @property
     def walkers(self) -> int:
-        """Enough that the weights in one bin are alike.
-
-        At long odds, few walkers take each step toward extinction. With too few, its rate comes in
-        rare bursts, which a scatter among repeats does not show.
-        """
-        wanted = 16 * self.barrier * min(max(self.odds / 1.5, 1), 8)
-        return FEWEST_WALKERS * max(round(wanted / FEWEST_WALKERS), 1)
+        """Enough that the weights in one bin are alike."""
+        return FEWEST_WALKERS * max(round(16 * self.barrier / FEWEST_WALKERS), 1)
 
     def step_seconds(self, point: Point, span: float) -> float:
         """The cost on one core of moving and resampling one walker."""
