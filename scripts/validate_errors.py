@@ -3,7 +3,8 @@
 usage: scripts/python scripts/validate_errors.py [sampling] [lifetime] [CASE ...]
 
 Each case runs with 40 seeds. A row passes if the signed misses average under half a stated error,
-and at least 34 are within two errors or come with a warning. It prints a table for the docs.
+and at least 34 are within two errors or come with a warning. The `lifetime` of
+`two-lasting-stars` takes the longest by far.
 """
 
 import json
