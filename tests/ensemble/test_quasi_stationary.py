@@ -141,6 +141,7 @@ class Interrupted(Workspace):
     ("kernel", "method"),
     [
         pytest.param("native", "exact", marks=pytest.mark.slow),
+        pytest.param("native", "tau_leap", marks=pytest.mark.slow),
         pytest.param("jax", "exact", marks=pytest.mark.slow),
         pytest.param("jax", "tau_leap", marks=pytest.mark.slow),
     ],
