@@ -90,7 +90,7 @@ def leaps() -> bool:
         mixing = hhjax.simulate(MODEL, hhjax.Ring(10**9, "all"), replicas=512, **keys)
         print(f"order {order}", ring[names].reset_coords(drop=True).to_dataframe().to_string())
         strays = (mixing.f - mixing.f_scf) / mixing.f_se
-        shares = (mixing[["sigma_total", "sigma_total_se"]] / mixing.sigma_total_lna).to_array()
+        shares = (mixing[["sigma_total", "sigma_total_se"]] / mixing.sigma_total_lna).to_dataarray()
         print("m = 1e9: f - f_scf in errors", strays.values.round(1), "of", mixing.f_se.values)
         print("sigma_total over the LNA's, and its error", shares.values.round(4))
         if abs(strays).max() > 4 or abs(ring.f_extrapolated - 0.2313) > 4 * ring.f_extrapolated_se:

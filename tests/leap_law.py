@@ -24,7 +24,7 @@ def _states(people):
     return np.array(list(np.ndindex(*(count + 1 for count in people))))
 
 
-def _generator(case, people, force):
+def household_generator(case, people, force):
     states = _states(people)
     w, gamma = np.atleast_2d(case.w), np.atleast_1d(case.gamma)
     rises = (people - states) * (states @ w.T + force[None] + case.importation)
@@ -56,7 +56,9 @@ def by_master_equation(case, time):
     own, linked, _ = _population(case)
     generator = np.zeros((len(own), len(own)))
     for start, home in itertools.product(range(len(own)), range(len(case.people))):
-        rates = _generator(case, case.people[home], _link_rates(case) @ linked[start, home])
+        rates = household_generator(
+            case, case.people[home], _link_rates(case) @ linked[start, home]
+        )
         others_stay = np.delete(own == own[start], home, 1).all(1)
         generator[start, others_stay] += rates[own[start, home]]
     return _totals(case, expm(generator * time))
@@ -82,7 +84,9 @@ def by_leaps(case, time, tau, order):
     @functools.cache
     def stage(people, source, cases):
         force = len(sources) * sources[source] * cases
-        return _intervals(expm(_generator(case, people, force) * tau / len(sources)), people)
+        return _intervals(
+            expm(household_generator(case, people, force) * tau / len(sources)), people
+        )
 
     @functools.cache
     def both_sweeps(people, start, first, second):

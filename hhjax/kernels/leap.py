@@ -12,6 +12,7 @@ So does drawing each type's count from a random number of its own, given those o
 A distribution is a tree of thresholds, in *nodes* of four that one load fetches.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ from jax import Array, lax
 from hhjax.kernels import linked
 from hhjax.kernels.state import LaneRates, Structure, Table
 from hhjax.kernels.streams import Stream, exceeds, halves
-from hhjax.kernels.xla import gather_of_point, once, once_on_cpu
+from hhjax.kernels.xla import by_platform, gather_of_point, once, once_on_cpu
 from hhjax.model.links import Graph
 
 # The top 16 bits of a float32 count 128 to an octave. This shift makes 256 fall on row 256.
@@ -87,16 +88,24 @@ def force_row(cases: Array, dither: Array) -> Array:
     return jnp.where(is_small, rounded, large)
 
 
+def passed(fuses: bool, node: Array, draw: Array) -> Array:
+    """The number of a node's thresholds that the draw exceeds."""
+    if fuses:  # from slices, XLA would copy the counts at every step
+        return exceeds(draw[..., None], node).sum(-1, dtype=np.int32)
+    node = once(node)
+    return functools.reduce(
+        jnp.add, (exceeds(draw, node[..., i]).astype(np.int32) for i in range(4))
+    )
+
+
 def invert(rates: LaneRates, table: Table, root: Array, own: MemberType, draw: Array) -> Array:
-    """The number of a tree's thresholds that the draw exceeds."""
+    """The same for a whole tree."""
     count = jnp.zeros_like(root)
     level_start = 0
     for _ in range(own.depth):
         index = once_on_cpu(root + level_start + count)
         node = gather_of_point(table["points"]["thresholds"], rates["point"][None], index)
-        node = once_on_cpu(node)
-        passed = (exceeds(draw, node[..., i]).astype(np.int32) for i in range(min(own.people, 4)))
-        count = sum(passed, 5 * count)
+        count = 5 * count + by_platform(passed, node, draw)
         level_start = 5 * level_start + 1
     return count
 
@@ -151,7 +160,7 @@ def leap(
     """The census after a step, which is each lane's index into its point's tables."""
     m = structure.m
     types = shape.member_types
-    counts = list(homes.counts.astype(np.int32).reshape(m, len(types), -1).swapaxes(0, 1))
+    counts = [homes.counts[member :: len(types)].astype(np.int32) for member in range(len(types))]
     draws = [draw_halves(stream, index, m) for index in range(shape.draw_arrays)]
     state = counts[0] if homes.first_states is None else counts[0] + homes.first_states
     for own, count in zip(types[1:], counts[1:], strict=True):
@@ -169,4 +178,5 @@ def leap(
     for _ in range(shape.order):
         rows = [rows_under(source, moved) for source in range(shape.sources)]
         moved = move_households(shape, rates, table, state, rows, draws)
-    return jnp.stack(moved, 1).reshape(homes.counts.shape).astype(homes.counts.dtype)
+    census = moved[0] if len(types) == 1 else jnp.stack(moved, 1).reshape(homes.counts.shape)
+    return census.astype(homes.counts.dtype)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from hhjax.engines import engine_for, leap_placed, sampling
-from hhjax.kernels import linked, xla
+from hhjax.kernels import leap, linked, xla
 from hhjax.kernels.streams import replica_streams
 from hhjax.model import Ring
 from hhjax.model.households import Households
@@ -55,7 +55,7 @@ def test_both_forms_count_the_same_neighbours_and_make_the_same_step(x64, monkey
 
     found, stream = [], replica_streams("forms", np.arange(LANES))
     for fuses in (False, True):
-        for module in leap_placed, linked, xla:
+        for module in leap_placed, leap, linked, xla:
             monkeypatch.setattr(module, "by_platform", lambda work, *x, f=fuses: work(f, *x))
         table = engine.table(point) | {"sizes": sizes}
         found.append(jax.device_get(jax.jit(functools.partial(step))(census, stream, table)))

@@ -5,14 +5,19 @@ import math
 import jax
 import numpy as np
 import pytest
+from leap_law import Case, household_generator
+from populations import MEMBERS
+from scipy.linalg import expm
+from small_population import ring_links, totals
 from support import agrees
 
 import hhjax
-from hhjax.engines import Point, leap_tables
+from hhjax.engines import Point, engine_for, leap_tables
 from hhjax.engines.leap_chances import propagators
 from hhjax.engines.leap_steps import Step
 from hhjax.kernels.leap import force_row, invert
 from hhjax.model.households import Households
+from hhjax.model.layouts.mixing import MixingLayout
 from hhjax.model.programme import Factors
 
 MODEL = hhjax.Model(n=3, w=0.2, b=1)
@@ -136,6 +141,34 @@ def test_a_tree_of_thresholds_inverts_its_distribution_to_31_bits(n):
     inverse = jax.jit(invert, static_argnums=3)
     found = inverse({"point": np.zeros(1, int)}, table, roots, shape.member_types[0], 2 * draws)
     np.testing.assert_array_equal(found, (draws[..., None] >= np.rint(below)[:, None]).sum(-1))
+
+
+@pytest.mark.parametrize("people", [(3,), (2, 1)])
+def test_under_random_mixing_a_half_step_is_the_households_propagator(x64, people):
+    rates = MEMBERS if len(people) > 1 else (0.3, 1.4, 0.9)
+    households = Households((3,), (50,), people if len(people) > 1 else ())
+    point = Point(households, MixingLayout(50), *rates, 0.02, method="tau_leap", tau=0.8)
+    engine = engine_for(point)
+    cases = np.array([31.5, 7.0])[: len(people)]
+    outside = np.broadcast_to(cases[:, None, None], (len(people), engine.states.total, 1))
+    first = np.zeros(1, np.int32)
+    found = jax.jit(engine.chances)(outside, {"point": first}, engine.table(point), first)
+    force = np.atleast_2d(point.b) @ (cases / people) / 49
+    wanted = expm(0.4 * household_generator(Case([], None, *rates, 0.02), people, force))
+    np.testing.assert_allclose(found[..., 0].T, wanted, rtol=0, atol=1e-9)
+
+
+def test_the_papers_rule_tends_to_the_master_equation():
+    keys = {"method": "sequential", "tau": 0.01, "times": [1], "seed": 1, "workers": 1}
+    model = hhjax.Model(n=2, w=0.7, b=1.3, gamma=2)
+    infected = hhjax.simulate(model, hhjax.Ring(m=3, L=1), replicas=2**16, **keys).infected
+
+    def mean(gamma):
+        return totals([2] * 3, ring_links(3, 1), 0.7, 1.3, gamma, [1])[0] @ np.arange(7)
+
+    error = infected.std() / 2**8
+    assert agrees(infected.mean(), mean(2), error)
+    assert not agrees(infected.mean(), mean(2 * 1.02), error)
 
 
 def test_dithered_rows_average_to_the_linked_cases():

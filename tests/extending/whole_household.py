@@ -13,7 +13,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.integrate import solve_ivp
-from scipy.linalg import solve_continuous_lyapunov
+from scipy.linalg import expm, solve_continuous_lyapunov
 from scipy.sparse.linalg import spsolve
 
 CLEARANCE = 0.35
@@ -120,6 +120,22 @@ def check_master_equation():
         assert_allclose(found, extinction_time(3, 4, links), rtol=1e-9)
 
 
+def check_leap_tables():
+    from hhjax.engines.leap_chances import propagators
+    from hhjax.engines.leap_steps import Step
+    from hhjax.model.point import Point
+    from hhjax.model.programme import Factors
+
+    generator = np.zeros((4, 4))
+    for k in range(4):
+        for after, rate in jumps(3, k, 0.4):
+            generator[k, after] += rate
+            generator[k, k] -= rate
+    point = Point.plain(3, 9, 2, W, B, GAMMA, "tau_leap", 0.5)
+    found = propagators(point, Step(1, Factors()), np.array([[0.4]]))
+    assert_allclose(found[0], expm(0.5 * generator), rtol=1e-12)
+
+
 def check_action():
     """The lifetime is `C m^(-1/2) exp(A m + D / m)`."""
     m = np.array([80, 120, 160])
@@ -145,6 +161,7 @@ if __name__ == "__main__":
     from hhjax.scf.summary import summarize
 
     check_master_equation()
+    check_leap_tables()
     check_action()
     check_scf({1: 0.3, 3: 0.7})
     check_series()
