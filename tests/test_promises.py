@@ -112,9 +112,13 @@ def test_a_format_1_archive_opens(cli, study):
         assert plan(archive.config)[1].points >= 1
 
 
-@pytest.mark.parametrize("path", sorted(ARCHIVES.glob("format2/*.nc")), ids=lambda path: path.stem)
-def test_a_format_2_archive_opens(cli, path):
-    assert xr.load_dataset(path).hhjax_format == 2
+@pytest.mark.parametrize(
+    "path",
+    sorted(ARCHIVES.glob("format[2-9]/*.nc")),
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
+)
+def test_an_archive_of_a_later_format_opens(cli, path):
+    assert f"format{xr.load_dataset(path).hhjax_format}" == path.parent.name
     assert cli("show", path).out == path.with_suffix(".txt").read_text("utf-8")
     assert cli("plot", path).code == 0
     assert plan(path)[1].points >= 1

@@ -18,7 +18,7 @@ from hhjax.errors import InputError, Unavailable
 from hhjax.files import atomic, target
 from hhjax.names import STUDIES
 
-FORMAT = 2
+FORMAT = 3
 _COMPRESSION: dict[str, Any] = {"zlib": True, "complevel": 1, "shuffle": True}
 _CHUNK_VALUES = 2**18
 _EAGER_BYTES = 2**24

@@ -30,7 +30,7 @@ def test_a_run_gives_a_summary_an_archive_and_a_figure(cli, config):
     archive = xr.load_dataset("small.nc")
     assert f"{archive.f_scf:.6g}" in out
     assert cli("show", "small.nc").out == out
-    assert archive.hhjax_format == 2
+    assert archive.hhjax_format == 3
     assert all(variable.attrs["long_name"] for variable in archive.variables.values())
     for kind, start in (("png", b"\x89PNG"), ("pdf", b"%PDF"), ("svg", b"<?xml")):
         for _ in range(2):  # its own figure may be drawn again
@@ -130,7 +130,7 @@ def test_files_that_are_not_ours_are_explained(cli, command):
     Path("cut.nc").write_bytes(sound.read_bytes()[:5000])
     xr.Dataset({"x": 1}).to_netcdf("foreign.nc")
     with netCDF4.Dataset(shutil.copyfile(sound, "newer.nc"), "a") as file:
-        file.hhjax_format = 3
+        file.hhjax_format = 4
     reasons = {
         "cut": "truncated",
         "foreign": "did not write",

@@ -124,7 +124,6 @@ def test_a_survey_with_untested_members_matches_the_sum_over_states():
         function(RATES)
 
 
-@pytest.mark.slow
 def test_a_series_matches_the_equations_of_one_household():
     states = chain(2, 0.11, 0.1, 0.3)[0]
     levels, inside, outside = states.mean(axis=1), chain(2, 0.11, 0, 0.3)[1], chain(2, 0, 1, 0)[1]
