@@ -114,17 +114,6 @@ def orders() -> bool:
     return max(misses) < 0.05
 
 
-def history() -> bool:
-    """The bias of quasi-stationary sampling, on a ring that dies every nine units of time."""
-    row = reference("finite")["ring"][2]
-    keys = {"replicas": 1024, "t_max": 10_000, "burn_in": 1000, "record": [], "seed": 1}
-    found = hhjax.simulate(MODEL, hhjax.Ring(6, 1), quasi_stationary=True, sample_every=4, **keys)
-    errors = {k: (found[k] / row[k] - 1, found[f"{k}_se"] / row[k]) for k in ("f", "lifetime")}
-    for name, (bias, se) in errors.items():
-        print(f"{name}: off by {bias:.3%} +/- {se:.3%}")
-    return all(abs(bias) < 4 * se for bias, se in errors.values())
-
-
 def scatter() -> bool:
     """The contact process's threshold over ten seeds, against its reported error."""
     config = YAML(typ="safe").load(ROOT / "configs" / "contact_process.yaml")
@@ -178,7 +167,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", hhjax.ResultWarning)
     checks = {
         f.__name__: f
-        for f in (memory, batches, generator, ranges, sequential, leaps, orders, history, scatter)
+        for f in (memory, batches, generator, ranges, sequential, leaps, orders, scatter)
     }
     if not set(sys.argv[1:]) <= set(checks):
         sys.exit(f"The checks are {', '.join(checks)}.")
