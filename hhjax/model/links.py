@@ -18,7 +18,7 @@ def digest_of(*parts: Any) -> str:
     return found.hexdigest()[:32]
 
 
-class _ComparedByContent:
+class ComparedByContent:
     @functools.cached_property
     def digest(self) -> str:
         return digest_of(*(getattr(self, name) for name in type(self).__annotations__))
@@ -39,7 +39,7 @@ class Window:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Stencil(_ComparedByContent):
+class Stencil(ComparedByContent):
     """On a square with joined edges, household `row * side + column` is linked at these offsets."""
 
     side: int
@@ -48,7 +48,7 @@ class Stencil(_ComparedByContent):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Graph(_ComparedByContent):
+class Graph(ComparedByContent):
     """Compressed sparse rows, with each link in both directions."""
 
     starts: np.ndarray  # int32, m + 1 of them

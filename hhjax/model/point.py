@@ -7,8 +7,10 @@ import numpy as np
 from hhjax.model.households import Households
 from hhjax.model.layouts import Layout
 from hhjax.model.layouts.ring import Ring
+from hhjax.model.people import People
 from hhjax.model.programme import Programme
 from hhjax.model.rates import pair_rate
+from hhjax.model.season import Season
 
 
 class Point(NamedTuple):
@@ -30,6 +32,12 @@ class Point(NamedTuple):
     method: str = "exact"
     tau: float | None = None
     order: int = 2  # of a leap's bias in tau
+    people: People | None = None  # of all `m` households; on a network, in its order
+    spread: float = 0.0
+    season: Season | None = None
+    # The next two are set alike at all points of a config, so that its plans share an engine.
+    has_outcomes: bool = False  # infections, doses and the burden are counted
+    tracks_people: bool = False  # exact events follow each person, as any but a plain round needs
 
     @classmethod
     def plain(
@@ -57,19 +65,29 @@ class Point(NamedTuple):
 
         words = [self.method, self.households.identity, self.layout.identity]
         words.append(text(self.w, self.b, self.gamma, self.tau or 0))
-        for name in ("importation", "exponent"):
+        for name in ("importation", "exponent", "spread"):
             if value := getattr(self, name):
                 words += [name, text(value)]
+        if self.people is not None:
+            words += ["people", self.people.digest]
+        if self.season is not None:
+            words += ["season", text(self.season.period, self.season.parts)]
         return " ".join(words)
 
     @property
     def is_driven(self) -> bool:
-        return self.importation > 0 or bool(self.programme)
+        return self.importation > 0 or bool(self.programme or self.season) or self.has_outcomes
+
+    @property
+    def groups(self) -> tuple[int, ...]:
+        """The people of each type, or else in each size if there are several."""
+        return (self.people is not None and self.people.type_counts) or self.households.groups
 
     @property
     def is_plain(self) -> bool:
         """Whether `n`, `m` and `L` describe its population in full."""
-        return not self.households.groups and self.layout.key == "ring"
+        are_alike = self.people is None and not (self.households.groups or self.spread)
+        return are_alike and self.layout.key == "ring"
 
     @property
     def n(self) -> int:

@@ -12,8 +12,11 @@ import numpy as np
 from hhjax import limits
 from hhjax.errors import SettingError, suggest
 from hhjax.model.checks import is_number, is_sequence, shown, whole
+from hhjax.model.people import People
+from hhjax.model.season import Season
 
-_LEAVES = ("w", "b", "gamma", "exponent", "importation")
+_LEAVES = ("w", "b", "gamma", "exponent", "importation", "spread")
+_OPTIONAL = ("importation", "spread", "people", "season")  # among vars(model) only when given
 
 
 def pair_rate(w: Any, n: Any, exponent: Any) -> Any:
@@ -28,8 +31,8 @@ def pair_rate(w: Any, n: Any, exponent: Any) -> Any:
 class Model:
     """Households and their rates: a pytree whose leaves are the rates.
 
-    Give exactly one of `n`, `sizes` and `members`. Any rate may be an array; the functions of
-    `hhjax.scf` broadcast the rates against each other.
+    Give exactly one of `n`, `sizes`, `members` and `people`. Any rate may be an array; the
+    functions of `hhjax.scf` broadcast the rates against each other.
 
     Args:
         n: People in each household.
@@ -42,6 +45,11 @@ class Model:
             each target; both are held as full mappings. `gamma` may be `{type: rate}`.
         exponent: Makes the rate between two housemates `w / (n - 1)^exponent`.
         importation: Rate at which each susceptible person is infected from outside the population.
+        people: A table with a row for each person. It has the column `household` and, if wanted,
+            `susceptibility`, `recovery`, `exposure` and `type`.
+        spread: The standard deviation of the log of a further factor on each household's exposure.
+        season: `{"period": time, rate: factors}`, with factors on any of `w`, `b`, `gamma` and
+            `importation` for equal parts of each period.
     """
 
     n: int | None
@@ -51,7 +59,10 @@ class Model:
     sizes: dict[int, float] | None
     members: dict[str, int] | None
     exponent: Any
-    importation: Any = None  # a leaf, and one of vars(model), only when given
+    importation: Any = None
+    spread: Any = None
+    people: People | None = None
+    season: dict[str, Any] | None = None
 
     def __init__(
         self,
@@ -64,8 +75,11 @@ class Model:
         members: Mapping[str, int] | None = None,
         exponent: Any = None,
         importation: Any = None,
+        people: Any = None,
+        spread: Any = None,
+        season: Mapping[str, Any] | None = None,
     ) -> None:
-        _require_one_structure(n=n, sizes=sizes, members=members)
+        _require_one_structure(n=n, sizes=sizes, members=members, people=people)
         counts = None if members is None else _members(members)
         names = list(counts or ())
         vars(self).update(
@@ -79,32 +93,40 @@ class Model:
         )
         if importation is not None:
             vars(self).update(importation=_rate("model.importation", importation))
+        if spread is not None:
+            vars(self).update(spread=_rate("model.spread", spread))
+        if people is not None:
+            vars(self).update(people=people)
+        if season is not None:
+            vars(self).update(season=dict(season))
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _LEAVES]
         sizes, members = (tuple((part or {}).items()) for part in (self.sizes, self.members))
-        return leaves, (self.n, sizes, members)
+        season = None if self.season is None else Season.of(self.season)
+        return leaves, (self.n, sizes, members, self.people, season)
 
     @classmethod
     def tree_unflatten(cls, structure: tuple[Any, ...], leaves: Sequence[Any]) -> "Model":
         # Unchecked: JAX rebuilds a Model around gradients, axis numbers and placeholders.
         model = object.__new__(cls)
-        n, sizes, members = structure
+        n, sizes, members, people, season = structure
         vars(model).update(zip(_LEAVES, leaves, strict=True))
         vars(model).update(n=n, sizes=dict(sizes) or None, members=dict(members) or None)
-        if model.importation is None:
-            del vars(model)["importation"]
+        vars(model).update(people=people, season=None if season is None else season.keys)
+        for name in _OPTIONAL:
+            if vars(model)[name] is None:
+                del vars(model)[name]
         return model
 
 
 def _require_one_structure(**choices: Any) -> None:
     given = [name for name, value in choices.items() if value is not None]
+    remedy = "Give one of n, sizes, members and people."
     if not given:
-        raise SettingError("model.n", "is missing. Give one of n, sizes and members.")
+        raise SettingError("model.n", f"is missing. {remedy}")
     if len(given) > 1:
-        raise SettingError(
-            f"model.{given[1]}", f"cannot go with {given[0]}. Give one of n, sizes and members."
-        )
+        raise SettingError(f"model.{given[1]}", f"cannot go with {given[0]}. {remedy}")
 
 
 def _shares(sizes: Any) -> dict[int, float]:
