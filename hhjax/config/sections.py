@@ -1,29 +1,37 @@
-"""The sections and keys of a config. Each study says which of them it takes."""
+"""A config: its sections, cases and sweeps. Each study says which keys it takes."""
 
 import math
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
-from pydantic import BaseModel, ConfigDict, Field, create_model, field_validator, model_validator
+from pydantic import BaseModel, create_model, field_validator, model_validator
 
 from hhjax import limits
+from hhjax.config.base import (
+    HOUSEHOLDS,
+    ORDER,
+    RATE,
+    REACH,
+    RECOVERY,
+    SIZE,
+    STEP,
+    Section,
+    described,
+    or_all,
+)
 from hhjax.config.cluster_section import ClusterSection
 from hhjax.config.fit_section import FitSection
 from hhjax.config.intervention_section import Intervention, Interventions, Scale
+from hhjax.config.layout_sections import NetworkSection, layout_section
 from hhjax.config.lifetime_section import LifetimeSection
+from hhjax.config.model_section import ModelSection
+from hhjax.config.simulation_sections import CriticalSection, InitialSection, SimulationSection
 from hhjax.config.values import (
-    Number,
     Reader,
-    Sweep,
-    choice,
-    is_range,
     is_sweep,
-    mapping_schema,
     one_of,
-    shown,
 )
 from hhjax.errors import SettingError
-from hhjax.names import LAYOUTS, METHODS, STUDIES
+from hhjax.names import LAYOUTS, STUDIES
 
 # Where each parameter that can be swept lives, in the order of the archive's dimensions.
 # `ring` stands for whichever layout a config has.
@@ -41,215 +49,24 @@ PARAMETERS = {
 }
 PATH_KEYS = (("fit", "data"), ("model", "from"), ("network", "edges"), ("network", "households"))
 
-_SIZE = Number(1, limits.HOUSEHOLD_SIZE, whole=True)
-_RATE = Number(0, limits.RATE)
-_RECOVERY = Number(0, limits.RATE, above=True)
-_HOUSEHOLDS = Number(2, limits.HOUSEHOLDS, whole=True)
-_REACH = Number(1, limits.HOUSEHOLDS, whole=True)
-_TIME = Number(0, limits.TIME)
-_STEP = Number(0, limits.TIME, above=True)
-_ORDER = Number(1, 2, whole=True)
-_RECORDS = ("infected", "households")
-_NETWORK_ROLES = ("source", "target", "weight", "household", "size")
-_NETWORK_COLUMNS_SCHEMA = mapping_schema({"type": ["string", "integer"]})
-
-
-def _or_by_type(number: Number, depth: int) -> Reader:
-    """A sweep, or rates by member type in `depth` levels of mapping."""
-
-    def by_type(value: Any, levels: int) -> Any:
-        if not levels:
-            return number(value)
-        if not isinstance(value, dict):
-            raise ValueError("takes {start, stop, num}, or with members {target: {source: rate}}.")
-        return {name: by_type(item, levels - 1) for name, item in value.items()}
-
-    def read(value: Any) -> Any:
-        is_by_type = isinstance(value, dict) and not is_range(value)
-        return by_type(value, depth) if is_by_type else Sweep(number)(value)
-
-    row = mapping_schema(number.schema)
-    return Reader(read, Sweep(number).schema, mapping_schema(row) if depth == 2 else row)
-
-
-def _or_all(read: Callable[[Any], Any], schema: dict[str, Any]) -> Reader:
-    def is_all(value: Any) -> bool:
-        return isinstance(value, str) and value.strip().lower() == "all"
-
-    def read_or_all(value: Any) -> Any:
-        if isinstance(value, list) and any(map(is_all, value)):
-            raise ValueError("`all` cannot stand in a list. Run it by itself, or as a case.")
-        return "all" if is_all(value) else read(value)
-
-    return Reader(read_or_all, schema, {"enum": ["all"]})
-
-
-def _read_sizes(value: Any) -> dict[int, float]:
-    if not isinstance(value, dict):
-        raise ValueError("must map household sizes to their shares, as in {1: 0.3, 2: 0.7}.")
-    sizes = {_SIZE(size): _RATE(share) for size, share in value.items()}
-    if len(sizes) < len(value):
-        raise ValueError("gives one size twice. Keep one.")
-    return sizes
-
-
-def _read_record(value: Any) -> list[str]:
-    names = [choice(*_RECORDS)(item) for item in (value if isinstance(value, list) else [value])]
-    return [name for name in _RECORDS if name in names]
-
-
-def _read_network_columns(value: Any) -> dict[str, str]:
-    if not isinstance(value, dict):
-        raise ValueError("must map roles to headers, as in {source: from, weight: minutes}.")
-    columns = {}
-    for role, header in value.items():
-        if type(header) not in (str, int) or not 0 < len(str(header).strip()) <= 200:
-            raise ValueError(f"give {shown(role)} one header, of 1 to 200 characters.")
-        columns[choice(*_NETWORK_ROLES)(role)] = str(header)
-    return {role: columns[role] for role in _NETWORK_ROLES if role in columns}
-
-
-def _key(description: str, default: Any = None) -> Any:
-    return Field(default, description=description)
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
-
-
-# A class statement cannot name a field `from`.
-_FIT_KEYS: dict[str, Any] = {
-    "from": (str | None, _key("A fit's archive, which gives the rates and the sizes.")),
-    "group": (Annotated[Any, Reader(str, {"type": ["string", "number"]})], _key("Its group.")),
-}
-_FromFit: Any = create_model("FromFit", __base__=Section, **_FIT_KEYS)
-
-
-class ModelSection(_FromFit):
-    n: Annotated[Any, Reader(Sweep(_SIZE))] = _key("People in each household.")
-    w: Annotated[Any, _or_by_type(_RATE, 2)] = _key(
-        "Rate at which a person infects each housemate."
-    )
-    b: Annotated[Any, _or_by_type(_RATE, 2)] = _key(
-        "Rate at which a person makes contacts outside the household."
-    )
-    gamma: Annotated[Any, _or_by_type(_RECOVERY, 1)] = _key("Rate of recovery.", 1.0)
-    exponent: Annotated[Any, Reader(Number(0, 10))] = _key(
-        "Makes the rate for a pair w / (n - 1)^exponent."
-    )
-    sizes: Annotated[Any, Reader(_read_sizes, mapping_schema(_RATE.schema))] = _key(
-        "Share of households by size."
-    )
-    members: dict[str, Annotated[Any, Reader(_SIZE)]] | None = _key(
-        "People of each type in a household."
-    )
-    importation: Annotated[Any, Reader(Sweep(_RATE))] = _key(
-        "Rate at which each susceptible person is infected from outside."
-    )
-
-    def keywords(self) -> dict[str, Any]:
-        """Those of a `Model`, with any sweep as it was written."""
-        return self.model_dump(exclude=set(_FIT_KEYS))
-
-
-class RingSection(Section):
-    m: Annotated[Any, Reader(Sweep(_HOUSEHOLDS))] = _key("Number of households.")
-    L: Annotated[Any, _or_all(Sweep(_REACH), Sweep(_REACH).schema)] = _key(
-        "Households reached on either side."
-    )
-
-
-class TorusSection(Section):
-    m: Annotated[Any, Reader(Sweep(_HOUSEHOLDS))] = _key("Number of households, a square.")
-    L: Annotated[Any, Reader(Sweep(Number(1, limits.TORUS_REACH, whole=True)))] = _key(
-        "Distance within which households are linked."
-    )
-
-
-class NetworkSection(Section):
-    edges: str | None = _key("A table of source, target and, if wanted, weight.")
-    households: str | None = _key("A table of household and, if wanted, size.")
-    columns: Annotated[Any, Reader(_read_network_columns, _NETWORK_COLUMNS_SCHEMA)] = _key(
-        "The file's own header for source, target, weight, household or size."
-    )
-    repeats: Annotated[Any, one_of("once", "sum")] = _key(
-        "Whether a pair that is listed again counts once, or its weights are added up.", "once"
-    )
-
-
-class LatticeSection(Section):
-    """Of any layout with no section of its own. The layout's class makes the further checks."""
-
-    m: Annotated[Any, Reader(Sweep(_HOUSEHOLDS))] = _key("Number of households.")
-    L: Annotated[Any, Reader(Sweep(_REACH))] = _key("Distance within which households are linked.")
-
-
-class InitialSection(Section):
-    fraction: Annotated[Any, Reader(Number(0, 1))] = _key(
-        "Chance that each person starts infected."
-    )
-    count: Annotated[
-        Any, Reader(Number(0, limits.HOUSEHOLDS * limits.HOUSEHOLD_SIZE, whole=True))
-    ] = _key("Number of people, chosen at random, who start infected.")
-    steady: bool = _key("Draw each household from the SCF's steady state.", False)
-
-
-class SimulationSection(Section):
-    method: Annotated[Any, one_of(*METHODS)] = _key("How replicas are advanced.", "exact")
-    tau: Annotated[Any, Reader(Sweep(_STEP))] = _key("Step of tau_leap or sequential.")
-    order: Annotated[Any, Reader(_ORDER)] = _key("Power of tau in tau_leap's bias; 2 by default.")
-    replicas: Annotated[Any, Reader(Number(1, limits.REPLICAS, whole=True))] = _key(
-        "Independent runs.", 1024
-    )
-    t_max: Annotated[Any, Reader(_TIME)] = _key("Time at which replicas stop.")
-    sample_every: Annotated[Any, Reader(_STEP)] = _key(
-        "Time between samples; 1 / gamma by default."
-    )
-    times: Annotated[Any, Reader(Sweep(_TIME, limits.SAMPLES))] = _key(
-        "Sample times, in place of sample_every."
-    )
-    burn_in: Annotated[Any, Reader(_TIME)] = _key(
-        "Summaries use the samples from here on; t_max / 2 by default."
-    )
-    seed: Annotated[Any, Reader(Number(0, 2**64 - 1, whole=True))] = _key(
-        "Fixes every random number."
-    )
-    quasi_stationary: bool = _key("Restart a replica that would die from its pool's past.", False)
-    record: Annotated[
-        Any, Reader(_read_record, {"type": "array", "items": {"enum": list(_RECORDS)}})
-    ] = _key("What to keep of each replica at each sample.", ["infected"])
-
-
-class CriticalSection(Section):
-    precision: Annotated[Any, Reader(Number(1e-6, 0.1))] = _key(
-        "Relative standard error wanted for b_c.", 0.005
-    )
-    exponents: bool = _key("Also measure delta, beta_over_nu and z.", False)
-
 
 class Case(Section):
-    n: Annotated[Any, Reader(_SIZE)] = None
-    w: Annotated[Any, Reader(_RATE)] = None
-    b: Annotated[Any, Reader(_RATE)] = None
-    gamma: Annotated[Any, Reader(_RECOVERY)] = None
-    importation: Annotated[Any, Reader(_RATE)] = None
-    m: Annotated[Any, Reader(_HOUSEHOLDS)] = None
-    L: Annotated[Any, _or_all(_REACH, _REACH.schema)] = None
-    tau: Annotated[Any, Reader(_STEP)] = None
-    order: Annotated[Any, Reader(_ORDER)] = None
+    n: Annotated[Any, Reader(SIZE)] = None
+    w: Annotated[Any, Reader(RATE)] = None
+    b: Annotated[Any, Reader(RATE)] = None
+    gamma: Annotated[Any, Reader(RECOVERY)] = None
+    importation: Annotated[Any, Reader(RATE)] = None
+    m: Annotated[Any, Reader(HOUSEHOLDS)] = None
+    L: Annotated[Any, or_all(REACH, REACH.schema)] = None
+    tau: Annotated[Any, Reader(STEP)] = None
+    order: Annotated[Any, Reader(ORDER)] = None
     interventions: Interventions | None = None
 
 
-def _layout_section(name: str) -> tuple[type[Section], Section]:
-    own: dict[str, Any] = {"ring": RingSection, "torus": TorusSection, "network": NetworkSection}
-    section = own.get(name, LatticeSection)
-    return section, section()
-
-
 _POPULATION_KEYS: dict[str, Any] = {
-    "study": (Annotated[Any, one_of(*STUDIES)], _key("What to compute.", "ensemble")),
+    "study": (Annotated[Any, one_of(*STUDIES)], described("What to compute.", "ensemble")),
     "model": (ModelSection, ModelSection()),
-    **{name: _layout_section(name) for name in LAYOUTS},
+    **{name: layout_section(name) for name in LAYOUTS},
 }
 if TYPE_CHECKING:
 
@@ -266,9 +83,9 @@ class Config(_Population):
     """An hhjax run."""
 
     initial: InitialSection = InitialSection()
-    interventions: Interventions = _key("Changes to the rates, and treatments.", [])
+    interventions: Interventions = described("Changes to the rates, and treatments.", [])
     simulation: SimulationSection = SimulationSection()
-    cases: dict[str, Case] = _key("Named sets of values that move together.", {})
+    cases: dict[str, Case] = described("Named sets of values that move together.", {})
     critical: CriticalSection = CriticalSection()
     lifetime: LifetimeSection = LifetimeSection()
     fit: FitSection = FitSection()

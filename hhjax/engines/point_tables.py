@@ -11,7 +11,11 @@ from hhjax.kernels.state import Table
 def _stacked(*rows: np.ndarray) -> np.ndarray:
     """Each is padded with its last entries, and their number to a power of 2, to compile less."""
     shape = np.max([row.shape for row in rows], axis=0)
-    filled = [np.pad(row, [(0, gap) for gap in shape - row.shape], "edge") for row in rows]
+    gaps = (np.subtract(shape, row.shape).tolist() for row in rows)
+    filled = [
+        np.pad(row, [(0, each) for each in gap], "edge")
+        for row, gap in zip(rows, gaps, strict=True)
+    ]
     spare = (1 << (len(rows) - 1).bit_length()) - len(rows)
     return np.concatenate(filled + filled[-1:] * spare)
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from hhjax.config.layout_sections import NetworkSection
 from hhjax.config.loading import IN_MEMORY
-from hhjax.config.sections import NetworkSection
 from hhjax.errors import SettingError
 from hhjax.workspace import Arrays
 

@@ -1,0 +1,76 @@
+"""The `model:` section of a config."""
+
+from typing import Annotated, Any
+
+from pydantic import create_model
+
+from hhjax.config.base import RATE, RECOVERY, SIZE, Section, described
+from hhjax.config.values import (
+    Number,
+    Reader,
+    Sweep,
+    is_range,
+    mapping_schema,
+)
+
+
+def _or_by_type(number: Number, depth: int) -> Reader:
+    """A sweep, or rates by member type in `depth` levels of mapping."""
+
+    def by_type(value: Any, levels: int) -> Any:
+        if not levels:
+            return number(value)
+        if not isinstance(value, dict):
+            raise ValueError("takes {start, stop, num}, or with members {target: {source: rate}}.")
+        return {name: by_type(item, levels - 1) for name, item in value.items()}
+
+    def read(value: Any) -> Any:
+        is_by_type = isinstance(value, dict) and not is_range(value)
+        return by_type(value, depth) if is_by_type else Sweep(number)(value)
+
+    row = mapping_schema(number.schema)
+    return Reader(read, Sweep(number).schema, mapping_schema(row) if depth == 2 else row)
+
+
+def _read_sizes(value: Any) -> dict[int, float]:
+    if not isinstance(value, dict):
+        raise ValueError("must map household sizes to their shares, as in {1: 0.3, 2: 0.7}.")
+    sizes = {SIZE(size): RATE(share) for size, share in value.items()}
+    if len(sizes) < len(value):
+        raise ValueError("gives one size twice. Keep one.")
+    return sizes
+
+
+# A class statement cannot name a field `from`.
+_FIT_KEYS: dict[str, Any] = {
+    "from": (str | None, described("A fit's archive, which gives the rates and the sizes.")),
+    "group": (Annotated[Any, Reader(str, {"type": ["string", "number"]})], described("Its group.")),
+}
+_FromFit: Any = create_model("FromFit", __base__=Section, **_FIT_KEYS)
+
+
+class ModelSection(_FromFit):
+    n: Annotated[Any, Reader(Sweep(SIZE))] = described("People in each household.")
+    w: Annotated[Any, _or_by_type(RATE, 2)] = described(
+        "Rate at which a person infects each housemate."
+    )
+    b: Annotated[Any, _or_by_type(RATE, 2)] = described(
+        "Rate at which a person makes contacts outside the household."
+    )
+    gamma: Annotated[Any, _or_by_type(RECOVERY, 1)] = described("Rate of recovery.", 1.0)
+    exponent: Annotated[Any, Reader(Number(0, 10))] = described(
+        "Makes the rate for a pair w / (n - 1)^exponent."
+    )
+    sizes: Annotated[Any, Reader(_read_sizes, mapping_schema(RATE.schema))] = described(
+        "Share of households by size."
+    )
+    members: dict[str, Annotated[Any, Reader(SIZE)]] | None = described(
+        "People of each type in a household."
+    )
+    importation: Annotated[Any, Reader(Sweep(RATE))] = described(
+        "Rate at which each susceptible person is infected from outside."
+    )
+
+    def keywords(self) -> dict[str, Any]:
+        """Those of a `Model`, with any sweep as it was written."""
+        return self.model_dump(exclude=set(_FIT_KEYS))
