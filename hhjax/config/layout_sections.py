@@ -52,6 +52,7 @@ class NetworkSection(Section):
     repeats: Annotated[Any, one_of("once", "sum")] = described(
         "Whether a pair that is listed again counts once, or its weights are added up.", "once"
     )
+    directed: bool = described("Whether source infects target, and not the reverse.", False)
 
 
 class LatticeSection(Section):

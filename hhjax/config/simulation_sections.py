@@ -10,15 +10,36 @@ from hhjax.config.values import (
     Sweep,
     choice,
     one_of,
+    shown,
 )
 from hhjax.names import METHODS
 
-_RECORDS = ("infected", "households")
+_RECORDS = ("infected", "households", "spreading")
 
 
 def _read_record(value: Any) -> list[str]:
     names = [choice(*_RECORDS)(item) for item in (value if isinstance(value, list) else [value])]
     return [name for name in _RECORDS if name in names]
+
+
+_NAME_SCHEMA = {"type": ["string", "integer"]}
+
+
+def _read_households(value: Any) -> list[str]:
+    """As text, since only the layout knows whether they are names or numbers."""
+    given = value if isinstance(value, list) else [value]
+    if not given:
+        raise ValueError("needs at least one household, as in [0].")
+    names: dict[str, None] = {}
+    for item in given:
+        is_whole = type(item) in (int, float) and abs(item) < 1e40 and item % 1 == 0
+        if not is_whole and not isinstance(item, str):
+            raise ValueError(f"{shown(item)} is no name or whole number. Give its name as text.")
+        name = str(int(item)) if is_whole else item.strip()
+        if name in names:
+            raise ValueError(f"lists {shown(name)} twice. Give each household once.")
+        names[name] = None
+    return list(names)
 
 
 class InitialSection(Section):
@@ -29,6 +50,9 @@ class InitialSection(Section):
         Any, Reader(Number(0, limits.HOUSEHOLDS * limits.HOUSEHOLD_SIZE, whole=True))
     ] = described("Number of people, chosen at random, who start infected.")
     steady: bool = described("Draw each household from the SCF's steady state.", False)
+    households: Annotated[
+        Any, Reader(_read_households, _NAME_SCHEMA, {"type": "array", "items": _NAME_SCHEMA})
+    ] = described("Everyone in these starts infected: names on a network, else numbers from 0.")
 
 
 class SimulationSection(Section):
@@ -59,10 +83,11 @@ class SimulationSection(Section):
     record: Annotated[
         Any, Reader(_read_record, {"type": "array", "items": {"enum": list(_RECORDS)}})
     ] = described("What to keep of each replica at each sample.", ["infected"])
+    baseline: str | None = described("The case against which the others' savings are counted.")
 
 
 class CriticalSection(Section):
     precision: Annotated[Any, Reader(Number(1e-6, 0.1))] = described(
-        "Relative standard error wanted for b_c.", 0.005
+        "Relative standard error wanted for b_c or b_peak.", 0.005
     )
     exponents: bool = described("Also measure delta, beta_over_nu and z.", False)

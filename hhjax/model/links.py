@@ -49,11 +49,45 @@ class Stencil(ComparedByContent):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Graph(ComparedByContent):
-    """Compressed sparse rows, with each link in both directions."""
+    """Compressed sparse rows: a household's row holds those that it infects.
+
+    A link that goes both ways is in both rows.
+    """
 
     starts: np.ndarray  # int32, m + 1 of them
     targets: np.ndarray  # int32
     weights: np.ndarray  # float64
+
+    @classmethod
+    def of(cls, matrix: Any) -> "Graph":
+        """From a SciPy sparse matrix whose rows are the sources."""
+        rows = matrix.tocsr()
+        rows.sort_indices()
+        starts, targets = (np.asarray(part, np.int32) for part in (rows.indptr, rows.indices))
+        return cls(starts, targets, rows.data)
+
+    def matrix(self) -> Any:
+        """As a SciPy sparse array, whose rows are the sources."""
+        from scipy import sparse
+
+        m = len(self.starts) - 1
+        return sparse.csr_array((self.weights, self.targets, self.starts), (m, m))
+
+    @functools.cached_property
+    def _reversed(self) -> "Graph | None":
+        turned = Graph.of(self.matrix().T)
+        parts = "starts", "targets", "weights"
+        is_same = all(np.array_equal(getattr(turned, name), getattr(self, name)) for name in parts)
+        return None if is_same else turned
+
+    @property
+    def reversed(self) -> "Graph":
+        """With each link turned round, so that a household's row holds those that infect it."""
+        return self._reversed or self
+
+    @property
+    def is_directed(self) -> bool:
+        return self._reversed is not None
 
     @functools.cached_property
     def is_even(self) -> bool:

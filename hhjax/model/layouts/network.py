@@ -25,16 +25,15 @@ class NetworkLayout(Layout):
         vars(self).update(m=len(self.graph.starts) - 1)
 
     @classmethod
-    def of(cls, m: int, *links: np.ndarray, sizes: np.ndarray | None = None) -> "NetworkLayout":
+    def of(
+        cls, m: int, *links: np.ndarray, sizes: np.ndarray | None = None, directed: bool = False
+    ) -> "NetworkLayout":
         """From the source, target and weight of each link, given once."""
         from scipy import sparse
 
         source, target, weight = links
-        half = sparse.csr_array((within_range(weight), (source, target)), (m, m), np.float64)
-        whole = half + half.T
-        whole.sort_indices()
-        starts, targets = (np.asarray(part, np.int32) for part in (whole.indptr, whole.indices))
-        return cls(Graph(starts, targets, whole.data), sizes)
+        given = sparse.csr_array((within_range(weight), (source, target)), (m, m), np.float64)
+        return cls(Graph.of(given if directed else given + given.T), sizes)
 
     @property
     def links(self) -> Graph:
