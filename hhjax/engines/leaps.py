@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from hhjax import limits
-from hhjax.engines import epochs
+from hhjax.engines import epochs, leap_scope
 from hhjax.engines.contract import Engine
 from hhjax.engines.leap_steps import Step, cut, next_stop, round_step, step_ending
 from hhjax.engines.point_tables import as_one_point
@@ -88,6 +88,11 @@ class LeapEngine(Engine):
         """A row for each size that is present."""
 
     def check(self, point: Point) -> None:
+        leap_scope.refuse(point, [leap_scope.NEVER], "it counts people and does not follow each")
+        leap_scope.refuse(point, [leap_scope.SPREAD], "each exposure would need its own table")
+        unbuilt = [leap_scope.PEOPLE, leap_scope.SEASON, leap_scope.DETECT]
+        unbuilt += leap_scope.EFFICACY, leap_scope.WHO, leap_scope.SCREEN
+        leap_scope.refuse(point, unbuilt, "its tables have no place for it")
         super().check(point)
         assert point.tau is not None
         if point.n > limits.LEAP_HOUSEHOLD_SIZE:

@@ -55,13 +55,14 @@ class Sequential(Engine):
 
     has_positions = True
     scope = (
-        "households of one size and type, on a ring or under random mixing, with no importation "
-        "and no intervention"
+        "households of one size and type, on a ring or under random mixing, with no importation, "
+        "intervention, baseline, season, spread or table of people"
     )
 
     @classmethod
     def takes(cls, point: Point) -> bool:
         is_plain = len(point.households.sizes) == 1 and not point.households.members
+        is_plain &= point.people is None and not point.spread
         return is_plain and not point.is_driven and isinstance(point.layout.links, Window)
 
     def check(self, point: Point) -> None:
