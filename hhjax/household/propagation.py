@@ -9,16 +9,23 @@ from jax import Array, lax
 
 from hhjax.household.states import States, array_module
 from hhjax.household.transitions import Rates
+from hhjax.household.treatment import detection_generator
+from hhjax.model.programme import Detection
 
 MOST_JUMPS = 100_000  # of `propagate`; past it the result is NaN
 
 
-def propagator(states: States, rates: Rates, time: float) -> Any:
+def propagator(
+    states: States, rates: Rates, time: float, detection: Detection | None = None
+) -> Any:
     """The chance of going from each state (the last axis but one) to each state in this time.
 
     The rates broadcast as in `States.edge_rates`. A state that nothing leaves stays exactly.
     """
     generator = time * states.generator(rates)
+    if detection is not None and (detection.alone or detection.together):
+        found = time * detection_generator(states, detection).toarray()
+        generator = generator + np.broadcast_to(found, generator.shape)
     if isinstance(generator, jax.Array):
         return jax.scipy.linalg.expm(generator, max_squarings=64)
     from scipy.linalg import expm  # slow to import
