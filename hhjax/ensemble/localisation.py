@@ -3,11 +3,11 @@
 import functools
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import eigsh
 
 from hhjax.model.layouts import Layout
 from hhjax.model.links import Graph
+from hhjax.model.connectivity import part_sizes
 from hhjax.model.point import Point
 
 _RIVAL_GROWTH = 0.5  # the second eigenvalue of a network's links, over the first
@@ -16,11 +16,17 @@ _DENSE_HOUSEHOLDS = 256
 
 @functools.lru_cache(maxsize=8)
 def _has_rival_cores(layout: Layout) -> bool:
-    """Whether the links have a second eigenvalue near the first."""
+    """Whether the links, taken both ways, have a second eigenvalue near the first.
+
+    One-way links also divide a network where two groups can each keep the infection alone.
+    """
     links = layout.links
     assert isinstance(links, Graph)
-    weights = links.weights / links.weights.max()
-    matrix = sparse.csr_array((weights, links.targets, links.starts), (layout.m, layout.m))
+    matrix = links.matrix() / links.weights.max()
+    if links.is_directed:
+        if np.count_nonzero(part_sizes(links, "strong") > 1) > 1:
+            return True
+        matrix = matrix + matrix.T
     if layout.m > _DENSE_HOUSEHOLDS:
         start = np.random.default_rng(0).random(layout.m)
         values = eigsh(matrix, 2, which="LA", v0=start, tol=0.05, return_eigenvectors=False)

@@ -8,6 +8,7 @@ import numpy as np
 from hhjax.config.layout_sections import NetworkSection
 from hhjax.config.loading import IN_MEMORY
 from hhjax.errors import SettingError
+from hhjax.model.layouts.network import NetworkLayout
 from hhjax.workspace import Arrays
 
 
@@ -23,10 +24,22 @@ def network_arrays(section: NetworkSection, tables: Mapping[str, Any]) -> Arrays
             problem = "came from Python, and this text does not hold it. Give it again."
             raise SettingError(f"network.{name}", problem)
     network = read_network(**origins)
-    return {
+    arrays = {
         "names": np.array(network.names, str),
         "source": network.source,
         "target": network.target,
         "weight": network.weight,
         "warnings": np.array(network.warnings, str),
-    } | ({} if network.sizes is None else {"sizes": network.sizes})
+    }
+    if network.sizes is not None:
+        arrays["sizes"] = network.sizes
+    if section.directed:
+        arrays["directed"] = np.array([True])
+    return arrays
+
+
+def network_layout(arrays: Arrays) -> NetworkLayout:
+    links = (arrays[name] for name in ("source", "target", "weight"))
+    return NetworkLayout.of(
+        len(arrays["names"]), *links, sizes=arrays.get("sizes"), directed="directed" in arrays
+    )

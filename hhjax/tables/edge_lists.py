@@ -22,6 +22,8 @@ from hhjax.tables.table import DataTable
 _DIRECTED = re.compile(
     r"(?<!non-)(?<!not )(?<!un-)\bdirected\b(?!\W+(false|no|0)\b)|^% *asym\b", re.I
 )
+_UNDIRECTED = re.compile(r"\b(un-?|non-?|not )directed\b|\bdirected\W+(false|no|0)\b", re.I)
+_SYMMETRIC = re.compile(rb"% *sym\b|%%?MatrixMarket[^\r\n]* (symmetric|hermitian)\b", re.I)
 _KONECT = re.compile(rb"% *(a?sym|bip)\b")
 _MATRIX_MARKET = re.compile(rb"%%?MatrixMarket +matrix +coordinate", re.IGNORECASE)
 _TWO_KINDS = re.compile(rb"% *bip\b")
@@ -70,6 +72,11 @@ def _delimiter(lines: list[str]) -> str:
 
 def is_matrix_market(source: Source) -> bool:
     return isinstance(source, Delimited) and bool(_MATRIX_MARKET.match(source.utf8))
+
+
+def lists_half_its_links(source: Source) -> bool:
+    """Whether the format says that the mirror image of each link is left out."""
+    return isinstance(source, Delimited) and bool(_SYMMETRIC.match(source.utf8))
 
 
 def states_its_columns(source: Source) -> bool:
@@ -141,17 +148,33 @@ def edge_attributes(table: DataTable, role: str) -> list[dict[Any, Any]]:
     return table.parse_distinct(role, parse)
 
 
-def direction_warnings(header: Header, table: DataTable, marks: Sequence[str]) -> list[str]:
-    """`marks` are the keys of the columns that may say which links are directed."""
-    remedy = "but every link is taken to go both ways."
+def direction_warnings(
+    header: Header, table: DataTable, marks: Sequence[str], directed: bool
+) -> list[str]:
+    """Where the file says otherwise than `directed`.
+
+    `marks` are the keys of the columns that may say which links are directed.
+    """
+    if directed:
+        kind = "undirected"
+        pattern = _UNDIRECTED
+        names = {"undirected", "mutual"}
+        answers = {"undirected", "false", "no", "0"}
+        remedy = "but each link is taken to go one way. List a link both ways if it goes both ways."
+    else:
+        kind = "directed"
+        pattern = _DIRECTED
+        names = {"directed", "arc"}
+        answers = {"directed", "true", "yes", "1"}
+        remedy = "but every link is taken to go both ways. For one way, give `network.directed`."
     above = islice(header.source.rows(), min(header.position + 1, caps.ROWS_ABOVE_HEADER))
     for position, (number, row) in enumerate(above):
         is_header = position == header.position and list(row) == list(header.cells)
         text = header.source.comments.get(number) or " ".join(row)
-        if not is_header and _DIRECTED.search(text):
-            return [f"Row {number} calls the network directed, {remedy}"]
+        if not is_header and pattern.search(text):
+            return [f"Row {number} calls the network {kind}, {remedy}"]
     rows = np.zeros(len(table.numbers), bool)
     for key in marks:
-        words = {"directed", "true", "yes", "1"} if key == "directed" else {"directed", "arc"}
+        words = answers if key == "directed" else names
         rows |= table.cells[key].map(str.lower).where(words.__contains__)
-    return [f"Links are marked as directed in {table.listed(rows)}, {remedy}"] if rows.any() else []
+    return [f"Links are marked as {kind} in {table.listed(rows)}, {remedy}"] if rows.any() else []

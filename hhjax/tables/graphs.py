@@ -18,13 +18,18 @@ def is_graph(edges: Any) -> bool:
     return any(base.__module__.startswith("networkx.") for base in type(edges).__mro__)
 
 
-def from_graph(graph: Any, weight: str | None, warn: Callable[[str], None]) -> links.ListedLinks:
+def from_graph(
+    graph: Any, weight: str | None, directed: bool, warn: Callable[[str], None]
+) -> links.ListedLinks:
     """`weight` names the edges' attribute, if the user did."""
-    if graph.is_directed():
+    if graph.is_directed() and not directed:
         raise InputError(
-            "the graph is directed, but links go both ways. Pass `graph.to_undirected()`, once "
-            "each pair has one weight."
+            "the graph is directed, but links go both ways by default. Give `directed=True`, or "
+            "pass `graph.to_undirected()`."
         )
+    if directed and not graph.is_directed():
+        problem = "has no effect on a graph whose edges go both ways. Remove it, or pass a DiGraph."
+        raise SettingError("network.directed", problem)
     links.check_size(len(graph), graph.number_of_edges())
     names = [trim(text_of(node)) for node in graph]
     for name, count in Counter(names).most_common(1):
@@ -74,7 +79,7 @@ def weights_of(
     return weights
 
 
-def from_matrix(matrix: Any, listed: list[str] | None) -> links.ListedLinks:
+def from_matrix(matrix: Any, listed: list[str] | None, directed: bool) -> links.ListedLinks:
     """Rows are the listed households in order, or else are named by their numbers from 0."""
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.dtype.kind not in "biuf":
         raise InputError(
@@ -92,12 +97,14 @@ def from_matrix(matrix: Any, listed: list[str] | None) -> links.ListedLinks:
         names, row, column, entries.data, lambda i: f"entry [{row[i]}, {column[i]}]"
     )
     links.check(given)
+    if directed:
+        return given
     excess = (abs(matrix - matrix.T) - links.SAME_WEIGHT * matrix).tocoo()
     for i, j in np.transpose(excess.coords)[excess.data > 0][:1]:
         raise InputError(
             f"the matrix is not symmetric: entry [{i}, {j}] is {matrix[i, j]:.15g}, but entry "
-            f"[{j}, {i}] is {matrix[j, i]:.15g}. Links go both ways: pass `A + A.T` for a "
-            "triangle, or `(A + A.T) / 2` for the mean."
+            f"[{j}, {i}] is {matrix[j, i]:.15g}. Pass `A + A.T` for a triangle, or "
+            "`(A + A.T) / 2` for the mean. If a row infects its columns, give `directed=True`."
         )
     return given
 

@@ -57,13 +57,22 @@ def check(given: ListedLinks) -> None:
 
 
 def canonical(
-    given: ListedLinks, places: np.ndarray, repeats: str, warn: Callable[[str], None]
+    given: ListedLinks,
+    places: np.ndarray,
+    repeats: str,
+    directed: bool,
+    warn: Callable[[str], None],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each link once, from its lower to its higher end, sorted. `places` renumbers the names."""
+    """Each link once, sorted. `places` renumbers the names.
+
+    A link that goes both ways runs from its lower to its higher end.
+    """
     if not given.weight.any():
         raise InputError("there is no link with a weight above 0. Check that this is the network.")
     source, target = places[given.source], places[given.target]
-    pair = np.minimum(source, target).astype(np.int64) << 32 | np.maximum(source, target)
+    if not directed:
+        source, target = np.minimum(source, target), np.maximum(source, target)
+    pair = source.astype(np.int64) << 32 | target
     # Sums are taken in order of weight, so that the order of the rows cannot change their rounding.
     order = (
         np.lexsort((given.weight, pair)) if repeats == "sum" else np.argsort(pair, kind="stable")
@@ -96,11 +105,14 @@ def _check_same_weights(given: ListedLinks, order: np.ndarray, is_repeat: np.nda
     if clashes.size:
         clash = clashes[np.argmin(order[clashes + 1])]
         earlier, later = order[clash : clash + 2]
+        is_mirrored = given.source[earlier] != given.source[later]
         raise given.error(
             later,
             f"the link between {given.ends(later)} has the weight {weight[clash + 1]:.15g}, but "
-            f"{weight[clash]:.15g} in {given.place(earlier)}. Links go both ways: give each pair "
-            "one weight, or add them up with `network.repeats: sum`.",
+            f"{weight[clash]:.15g} in {given.place(earlier)}. Give each pair one weight, or add "
+            "them up with `network.repeats: sum`."
+            + " Links go both ways, unless you give `network.directed: true`."
+            * int(is_mirrored),
         )
 
 

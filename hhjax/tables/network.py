@@ -21,10 +21,10 @@ _HOUSEHOLD_ROLES = ("household", "size")
 
 
 class NetworkReading(NamedTuple):
-    """Each link once, between positions in `names`: `source < target`, sorted, `weight > 0`.
+    """Each link once, between positions in `names`, sorted, with `weight > 0`.
 
-    `names` follow the list of households. Without one they are sorted by length and then as text,
-    which puts whole numbers in order.
+    Unless links are directed, `source < target`. `names` follow the list of households. Without one
+    they are sorted by length and then as text, which puts whole numbers in order.
     """
 
     names: list[str]
@@ -40,6 +40,7 @@ def read_network(
     households: Any = None,
     columns: Mapping[str, str] | None = None,
     repeats: str = "once",
+    directed: bool = False,
 ) -> NetworkReading:
     """The network, in a form that does not depend on how it was saved. Raises SettingError.
 
@@ -48,6 +49,7 @@ def read_network(
         households: A path or a DataFrame.
         columns: The user's header for each role that has another.
         repeats: "once" or "sum".
+        directed: Whether a link goes from its source to its target alone.
     """
     of_households = {r: name for r, name in (columns or {}).items() if r in _HOUSEHOLD_ROLES}
     of_links = {r: name for r, name in (columns or {}).items() if r not in _HOUSEHOLD_ROLES}
@@ -59,11 +61,11 @@ def read_network(
         with _blaming("network.households", households):
             listed, sizes = read_households(households, of_households, warnings.append)
     with _blaming("network.edges", edges):
-        given = _given(edges, listed, of_links, repeats, warnings.append)
+        given = _given(edges, listed, of_links, repeats, directed, warnings.append)
         links.check(given)
         names = sorted(sorted(given.names), key=len) if listed is None else listed
         source, target, weight = links.canonical(
-            given, _places(given, names), repeats, warnings.append
+            given, _places(given, names), repeats, directed, warnings.append
         )
     if pair := cells.spelt_twice(names):
         warnings.append(
@@ -103,25 +105,26 @@ def _given(
     listed: list[str] | None,
     columns: Mapping[str, str],
     repeats: str,
+    directed: bool,
     warn: Callable[[str], None],
 ) -> links.ListedLinks:
     if sparse.issparse(edges):
         _refuse_columns(columns, "on a matrix")
         _refuse_sum(repeats, "a matrix")
-        return graphs.from_matrix(edges, listed)
+        return graphs.from_matrix(edges, listed, directed)
     if graphs.is_graph(edges):
         _refuse_columns({r: name for r, name in columns.items() if r != "weight"}, "on a graph")
         if not edges.is_multigraph():
             _refuse_sum(repeats, "a graph that is no MultiGraph")
         if listed is None and any(size is not None for _, size in edges.nodes(data="size")):
             warn("The nodes' `size` is not used. Give the sizes in a table of `households`.")
-        return graphs.from_graph(edges, columns.get("weight"), warn)
+        return graphs.from_graph(edges, columns.get("weight"), directed, warn)
     if not isinstance(edges, str | os.PathLike | pd.DataFrame):
         raise InputError(
             "expected a path, a DataFrame, a NetworkX graph or a SciPy sparse matrix, not "
             f"{type(edges).__name__}. For a dense matrix, pass `scipy.sparse.csr_array(A)`."
         )
-    return read_links(edges, columns, warn)
+    return read_links(edges, columns, directed, warn)
 
 
 def _doubtful_households(listed: list[str], linked: set[str]) -> list[str]:

@@ -63,13 +63,13 @@ def read_households(
     return names, sizes[first]
 
 
-def read_links(origin: Any, columns: Columns, warn: Warn) -> links.ListedLinks:
+def read_links(origin: Any, columns: Columns, directed: bool, warn: Warn) -> links.ListedLinks:
     sources = _sources(origin)
     pairs = [(fold(columns.get("source", a)), fold(columns.get("target", b))) for a, b in _ENDS]
     are_numbered = all(map(_COLUMN_NUMBER.fullmatch, pairs[0]))
     header, nearest = (None, None) if are_numbered else _find_header(sources, pairs)
     if header is None and (numbered := _without_header(sources, columns)):
-        return _numbered_links(numbered, columns, warn)
+        return _numbered_links(numbered, columns, directed, warn)
     if are_numbered:  # in a workbook or a DataFrame, they can only be headers
         header, nearest = _find_header(sources, pairs)
     if header is None:
@@ -77,7 +77,7 @@ def read_links(origin: Any, columns: Columns, warn: Warn) -> links.ListedLinks:
     source, target = next(pair for pair in pairs if set(pair) <= set(header.folded))
     wanted = {"source": source, "target": target, "weight": fold(columns.get("weight", "weight"))}
     wanted = _present(header, wanted, columns, "weight", warn)
-    table = _table_of_links(header, wanted, warn)
+    table = _table_of_links(header, wanted, directed, warn)
     return _given(table, _weights(table))
 
 
@@ -161,7 +161,9 @@ def _without_header(sources: list[formats.Source], columns: Columns) -> Header |
     return header if edge_lists.starts_with_a_link(header) else None
 
 
-def _numbered_links(header: Header, columns: Columns, warn: Warn) -> links.ListedLinks:
+def _numbered_links(
+    header: Header, columns: Columns, directed: bool, warn: Warn
+) -> links.ListedLinks:
     width = len(header.cells)
     has_attributes = width == 3 and next(header.below())[2].startswith("{")
     is_stated = edge_lists.states_its_columns(header.source)
@@ -183,7 +185,7 @@ def _numbered_links(header: Header, columns: Columns, warn: Warn) -> links.Liste
     named = {} if has_attributes else columns
     for role in wanted.keys() & named.keys():
         _require(header, role, named[role])
-    table = _table_of_links(header, _present(header, wanted, named, "weight", warn), warn)
+    table = _table_of_links(header, _present(header, wanted, named, "weight", warn), directed, warn)
     if not is_stated:
         for doubt in edge_lists.doubts_of_first_row(header, len(table.numbers)):
             warn(doubt)
@@ -197,12 +199,20 @@ def _numbered_links(header: Header, columns: Columns, warn: Warn) -> links.Liste
     return given._replace(names=list(names))
 
 
-def _table_of_links(header: Header, wanted: dict[str, str], warn: Warn) -> DataTable:
+def _table_of_links(
+    header: Header, wanted: dict[str, str], directed: bool, warn: Warn
+) -> DataTable:
+    if directed and edge_lists.lists_half_its_links(header.source):
+        raise SettingError(
+            "network.directed",
+            "cannot apply, as the file's first line says that each link stands for both "
+            "directions. Remove it.",
+        )
     marks = [
         m for m in _DIRECTION_MARKS if header.folded.count(m) == 1 and m not in wanted.values()
     ]
     table = collect("network", header, wanted | {mark: mark for mark in marks}, unused=False)
-    for warning in edge_lists.direction_warnings(header, table, marks):
+    for warning in edge_lists.direction_warnings(header, table, marks, directed):
         warn(warning)
     table = _cleaned(table.without(marks), warn)
     cells.check_names(table, "source")

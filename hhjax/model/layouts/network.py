@@ -61,7 +61,7 @@ class NetworkLayout(Layout):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Network:
-    """Households joined by weighted links, which go both ways. A simulation reads and checks it.
+    """Households joined by weighted links. A simulation reads and checks it.
 
     Args:
         edges: A path or a DataFrame with the columns `source`, `target` and, if wanted, `weight`;
@@ -71,6 +71,8 @@ class Network:
         columns: The tables' own headers, or a graph's own attribute, as in
             `{"source": "from", "target": "to", "weight": "minutes"}`.
         repeats: What a pair that is listed again means: "once", by default, or "sum".
+        directed: If true, `source` infects `target` and not the reverse. A matrix's row is the
+            source. By default links go both ways.
     """
 
     edges: Any
@@ -78,6 +80,7 @@ class Network:
     _: dataclasses.KW_ONLY
     columns: Mapping[str, str | int] | None = None
     repeats: str | None = None
+    directed: bool | None = None
 
     def __post_init__(self) -> None:
         if self.edges is None:
