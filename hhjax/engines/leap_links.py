@@ -28,21 +28,22 @@ def chords(links: Window | Stencil) -> np.ndarray:
 
 class Strengths(NamedTuple):
     strongest: float  # the weight of any one link
-    widest: float  # the greatest total of one household's links, over that weight
+    widest: float  # the greatest total of the links into one household, over that weight
 
 
 @functools.lru_cache(maxsize=4)
 def strengths(graph: Graph) -> Strengths:
     strongest = float(graph.weights.max())
-    widest = np.bincount(graph.homes, graph.weights / strongest).max()
+    widest = np.bincount(graph.reversed.homes, graph.reversed.weights / strongest).max()
     return Strengths(strongest, float(widest))
 
 
 @functools.lru_cache(maxsize=2)
 def graph_table(graph: Graph) -> Table:
     """Weights are in whole units of each household's own. The strongest of all links is 1."""
+    graph = graph.reversed  # a household's row then holds those that infect it
     homes = graph.homes
-    weights = graph.weights / strengths(graph).strongest
+    weights = graph.weights / graph.weights.max()
     units = np.zeros(len(graph.starts))
     np.maximum.at(units, homes, weights / 2**_WEIGHT_BITS)
     units = np.where(units < _FAINTEST, 0, units).astype(np.float32)

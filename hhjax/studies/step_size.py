@@ -22,7 +22,10 @@ _COARSE_STEP = 0.5
 
 @functools.lru_cache(maxsize=4)
 def _hub_factor(graph: Graph) -> float:
-    """By how much hubs speed up a spread: a lower bound on the largest eigenvalue, over `z`."""
+    """By how much hubs speed up a spread.
+
+    Where links go both ways, it is a lower bound on the largest eigenvalue, over `z`.
+    """
     homes = graph.homes
     weights = graph.weights / graph.weights.max()
     totals = np.bincount(homes, weights, len(graph.starts) - 1)
@@ -33,7 +36,7 @@ def _hub_factor(graph: Graph) -> float:
 def _rates(point: Point) -> tuple[float, float]:
     """The fastest recovery, and the fastest that contacts between households act."""
     links = point.layout.links
-    hubs = _hub_factor(links) if isinstance(links, Graph) else 1
+    hubs = max(map(_hub_factor, {links, links.reversed})) if isinstance(links, Graph) else 1
     return float(np.max(point.gamma)), hubs * float(np.atleast_2d(point.b).sum(1).max())
 
 
