@@ -70,19 +70,21 @@ def simulate(
     method: str | None = None,
     tau: float | Sequence[float] | None = None,
     order: int | None = None,
-    initial: Mapping[str, float] | None = None,
+    initial: Mapping[str, Any] | None = None,
     interventions: Sequence[Mapping[str, Any]] | None = None,
     sample_every: float | None = None,
     times: Sequence[float] | None = None,
     burn_in: float | None = None,
     quasi_stationary: bool | None = None,
     record: Sequence[str] | None = None,
+    cases: Mapping[str, Mapping[str, Any]] | None = None,
+    baseline: str | None = None,
     workers: int | None = None,
 ) -> xr.Dataset:
     """Simulate an ensemble. The keywords, and their defaults, are the config's.
 
-    `seed` is required, and so is `t_max` or `times`. A rate, `m`, `L`, `tau`, `treat` or `every`
-    that is a list becomes a dimension of the result. `ring` may be any layout.
+    `seed` is required, and so is `t_max` or `times`. A rate, `spread`, `m`, `L`, `tau` or a
+    plan's number that is a list becomes a dimension of the result. `ring` may be any layout.
     """
     layout = {name: vars(ring) for name in LAYOUTS if isinstance(ring, description(name))}
     if not isinstance(model, Model) or not layout:
@@ -100,6 +102,7 @@ def simulate(
         "seed": seed,
         "quasi_stationary": quasi_stationary,
         "record": record,
+        "baseline": baseline,
     }
     config = {
         "model": vars(model),
@@ -107,6 +110,7 @@ def simulate(
         "initial": initial,
         "interventions": interventions,
         "simulation": simulation,
+        "cases": cases,
     }
     return _with_warnings(local.run_in_memory(plan(config, needs_size=True)[1], workers))
 

@@ -5,6 +5,12 @@ CONFIG_DEPTH = 16
 CONFIG_VALUES = 10_000  # after aliases are expanded
 
 HOUSEHOLD_SIZE = 1_000
+LISTED_PEOPLE = 10_000_000  # rows of a table of people
+FILLED_PEOPLE = 200_000_000  # of such a table as it fills `m`, over all of a sweep's `m` and draws
+TYPES = 60  # in a table of people
+SPREAD = 5
+SEASON_PARTS = 5_000
+DRAWS = 10_000
 MEMBER_STATES = 256  # of a household with member types, whose theory costs their cube
 ACTION_SIZE = 100  # n, or the root of the sum of the squares of mixed sizes
 HOUSEHOLDS = 1_000_000_000
@@ -21,7 +27,7 @@ LEAP_TABLE_BYTES = 1_000_000_000  # for all of those
 LEAP_MEMBER_EVENTS = 10_000  # in a household in one step, with member types under random mixing
 RATE = 1e12
 TIME = 1e12
-FACTOR = 1e6  # on a rate, by interventions
+FACTOR = 1e6  # on a rate, by interventions, a season or a table of people
 SMALLEST = 1e-30  # of any rate or time that is not 0
 
 SIMULATED_POINTS = 100_000

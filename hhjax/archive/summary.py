@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hhjax.config.sections import PARAMETERS
+from hhjax.config.sections import DIMENSIONS, PARAMETERS
 from hhjax.text import spreadsheet_safe
 
 MOST_ROWS = 60
 
 
 def sweep_dims(array: xr.Dataset | xr.DataArray) -> list[str]:
-    return [dim for dim in ("case", *PARAMETERS) if dim in array.dims]
+    return [dim for dim in DIMENSIONS if dim in array.dims]
 
 
 def _plain(value: Any) -> str:
@@ -54,7 +54,7 @@ def summary_table(dataset: xr.Dataset) -> pd.DataFrame:
     """A row for each point, with its parameters and every variable that has one value there."""
     dims = sweep_dims(dataset)
     sizes = {dim: dataset.sizes[dim] for dim in dims}
-    names = [name for name in ("case", *PARAMETERS) if name in dataset.coords]
+    names = [name for name in DIMENSIONS if name in dataset.coords]
     columns = {name: dataset[name] for name in [*names, *dataset.data_vars]}
     for dim, stem in (("member", "f_"), ("size", "f_size_")):
         for end in (end for end in ("", "_se", "_scf") if f"f_{dim}{end}" in dataset):
@@ -77,7 +77,7 @@ def csv_text(table: pd.DataFrame) -> str:
 
 
 def _cell(row: dict[str, Any], name: str) -> str:
-    if name == "case" or name in PARAMETERS:
+    if name in DIMENSIONS:
         return _plain(row[name])
     if math.isfinite(bound := row.get(f"{name}_lower_bound", math.nan)):
         return f"> {bound:.3g}"

@@ -14,6 +14,8 @@ from hhjax.config.values import (
 SIZE = Number(1, limits.HOUSEHOLD_SIZE, whole=True)
 RATE = Number(0, limits.RATE)
 RECOVERY = Number(0, limits.RATE, above=True)
+SPREAD = Number(0, limits.SPREAD)
+SHARE = Number(0, 1)
 HOUSEHOLDS = Number(2, limits.HOUSEHOLDS, whole=True)
 REACH = Number(1, limits.HOUSEHOLDS, whole=True)
 TIME = Number(0, limits.TIME)

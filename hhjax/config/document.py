@@ -40,7 +40,7 @@ class Document:
     name: str = ""
     folder: Path = field(default_factory=Path)  # where relative paths start
     places: dict[Key, str] = field(default_factory=dict)
-    tables: dict[str, Any] = field(default_factory=dict)  # a network's, if they are Python objects
+    tables: dict[str, Any] = field(default_factory=dict)  # those that are Python objects
 
     def place(self, key: Key) -> str:
         """Where the key, or failing that its section, was written."""

@@ -24,6 +24,8 @@ class Grid:
         self.axes |= {
             p: expand(config.parameter(p)) for p in PARAMETERS if is_sweep(config.parameter(p))
         }
+        if config.model.draws:
+            self.axes["draw"] = np.arange(config.model.draws)
         self.dims = tuple(self.axes)
         self.shape = tuple(map(len, self.axes.values()))
         self.size = math.prod(self.shape)
@@ -34,6 +36,8 @@ class Grid:
             elif name in required and config.parameter(name) is None:
                 problem = f"is missing. Add it under `{config.home(name)}:`."
                 raise SettingError(config.key_of(name), problem)
+        if "draw" in self.axes:
+            self.values["draw"] = self._along("draw", self.axes["draw"])
         if config.interventions and "interventions" not in config.plans():
             self.notes.append("interventions has no effect, because every case gives its own.")
 
@@ -53,7 +57,7 @@ class Grid:
         if isinstance(shared, list | dict):
             problem = f"{key} has several values already. Give {name} in one place or the other."
             raise SettingError(f"cases.{setters[0]}.{name}", problem)
-        if shared is None and name == "importation":
+        if shared is None and name in ("importation", "imported", "spread"):
             shared = 0.0
         if shared is None and len(setters) < len(own):
             lacking = next(case for case in own if case not in setters)
@@ -66,6 +70,15 @@ class Grid:
     def column(self, name: str) -> np.ndarray:
         """The parameter at every point, in the archive's order."""
         return np.broadcast_to(self.values[name], self.shape).ravel()
+
+    def set_column(self, name: str, column: np.ndarray, like: str) -> None:
+        """Give a parameter the dimensions of `like`, and any others along which it varies."""
+        values = column.reshape(self.shape)
+        lengths = self.values[like].shape if like in self.values else [1] * values.ndim
+        for axis, length in enumerate(lengths):
+            if length == 1 and (values == (first := values.take([0], axis))).all():
+                values = first
+        self.values[name] = values
 
     def rows(self) -> Iterator[dict[str, Any]]:
         columns = [self.column(name).tolist() for name in self.values]

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from hhjax.config import document
 from hhjax.config.document import DECIMAL_COMMA, Document, Key
-from hhjax.config.sections import PATH_KEYS, Config, keys_under
+from hhjax.config.sections import PATH_KEYS, TABLE_KEYS, Config, keys_under
 from hhjax.config.values import shown
 from hhjax.errors import InputError, SettingError, suggest
 from hhjax.files import absolute, expanded
@@ -97,16 +97,14 @@ def archive_path(source: ConfigSource) -> Path | None:
 
 
 def _from_mapping(source: Mapping[str, Any]) -> Document:
-    if not isinstance(network := source.get("network"), Mapping):
-        return document.from_mapping(source)
-    tables = {
-        name: network[name]
-        for name in ("edges", "households")
-        if not isinstance(network.get(name), str | os.PathLike | None)
-    }
-    found = document.from_mapping(
-        {**source, "network": {**network, **dict.fromkeys(tables, IN_MEMORY)}}
-    )
+    data = dict(source)
+    tables = {}
+    for section, name in TABLE_KEYS:
+        keys = data.get(section)
+        if isinstance(keys, Mapping) and not isinstance(keys.get(name), str | os.PathLike | None):
+            tables[name] = keys[name]
+            data[section] = {**keys, name: IN_MEMORY}
+    found = document.from_mapping(data)
     found.tables = tables
     return found
 

@@ -4,7 +4,8 @@ from typing import Annotated, Any
 
 from pydantic import create_model
 
-from hhjax.config.base import RATE, RECOVERY, SIZE, Section, described
+from hhjax import limits
+from hhjax.config.base import RATE, RECOVERY, SHARE, SIZE, SPREAD, Section, described
 from hhjax.config.values import (
     Number,
     Reader,
@@ -41,10 +42,40 @@ def _read_sizes(value: Any) -> dict[int, float]:
     return sizes
 
 
+_FACTOR = Number(0, limits.FACTOR)
+
+
+def _read_factors(value: Any) -> list[float]:
+    if not isinstance(value, list) or not value:
+        raise ValueError("must list a factor for each equal part of the period, as in [1.5, 0.5].")
+    return [_FACTOR(item) for item in value]
+
+
+_Factors = Annotated[
+    Any, Reader(_read_factors, {"type": "array", "items": _FACTOR.schema, "minItems": 1})
+]
+
+
+class SeasonSection(Section):
+    period: Annotated[Any, Reader(Number(0, limits.TIME, above=True))] = described("Its length.")
+    w: _Factors = None
+    b: _Factors = None
+    gamma: _Factors = None
+    importation: _Factors = None
+
+
 # A class statement cannot name a field `from`.
 _FIT_KEYS: dict[str, Any] = {
     "from": (str | None, described("A fit's archive, which gives the rates and the sizes.")),
     "group": (Annotated[Any, Reader(str, {"type": ["string", "number"]})], described("Its group.")),
+    "imported": (
+        Annotated[Any, Reader(Sweep(SHARE))],
+        described("Share of the fitted outside force that comes from beyond the population."),
+    ),
+    "draws": (
+        Annotated[Any, Reader(Number(1, limits.DRAWS, whole=True))],
+        described("Number of sets of parameters to draw from the fit's likelihood."),
+    ),
 }
 _FromFit: Any = create_model("FromFit", __base__=Section, **_FIT_KEYS)
 
@@ -70,7 +101,17 @@ class ModelSection(_FromFit):
     importation: Annotated[Any, Reader(Sweep(RATE))] = described(
         "Rate at which each susceptible person is infected from outside."
     )
+    people: str | None = described(
+        "A table of household and, if wanted, susceptibility, recovery, exposure and type."
+    )
+    spread: Annotated[Any, Reader(Sweep(SPREAD))] = described(
+        "Standard deviation of the log of a random factor on each household's exposure."
+    )
+    season: SeasonSection | None = described("Factors on the rates for equal parts of a period.")
+    link_rate: Annotated[Any, Reader(Sweep(RATE))] = described(
+        "In place of b on a network: the rate between two people along a link of weight 1."
+    )
 
     def keywords(self) -> dict[str, Any]:
-        """Those of a `Model`, with any sweep as it was written."""
-        return self.model_dump(exclude=set(_FIT_KEYS))
+        """Those of a `Model`, with any sweep as it was written, and `people` as a path."""
+        return self.model_dump(exclude={*_FIT_KEYS, "link_rate"})

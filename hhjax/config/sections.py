@@ -12,7 +12,9 @@ from hhjax.config.base import (
     RATE,
     REACH,
     RECOVERY,
+    SHARE,
     SIZE,
+    SPREAD,
     STEP,
     Section,
     described,
@@ -20,10 +22,10 @@ from hhjax.config.base import (
 )
 from hhjax.config.cluster_section import ClusterSection
 from hhjax.config.fit_section import FitSection
-from hhjax.config.intervention_section import Intervention, Interventions, Scale
+from hhjax.config.intervention_section import INNER_SECTIONS, SWEEPS, Intervention, Interventions
 from hhjax.config.layout_sections import NetworkSection, layout_section
 from hhjax.config.lifetime_section import LifetimeSection
-from hhjax.config.model_section import ModelSection
+from hhjax.config.model_section import ModelSection, SeasonSection
 from hhjax.config.simulation_sections import CriticalSection, InitialSection, SimulationSection
 from hhjax.config.values import (
     Reader,
@@ -39,15 +41,19 @@ PARAMETERS = {
     "n": "model",
     "w": "model",
     "b": "model",
+    "link_rate": "model",
     "gamma": "model",
     "importation": "model",
+    "imported": "model",
+    "spread": "model",
     "m": "ring",
     "L": "ring",
     "tau": "simulation",
-    "treat": "interventions",
-    "every": "interventions",
+    **dict.fromkeys(SWEEPS, "interventions"),
 }
-PATH_KEYS = (("fit", "data"), ("model", "from"), ("network", "edges"), ("network", "households"))
+DIMENSIONS = ("case", *PARAMETERS, "draw")
+TABLE_KEYS = (("model", "people"), ("network", "edges"), ("network", "households"))
+PATH_KEYS = (("fit", "data"), ("model", "from"), *TABLE_KEYS)
 
 
 class Case(Section):
@@ -56,6 +62,9 @@ class Case(Section):
     b: Annotated[Any, Reader(RATE)] = None
     gamma: Annotated[Any, Reader(RECOVERY)] = None
     importation: Annotated[Any, Reader(RATE)] = None
+    imported: Annotated[Any, Reader(SHARE)] = None
+    spread: Annotated[Any, Reader(SPREAD)] = None
+    link_rate: Annotated[Any, Reader(RATE)] = None
     m: Annotated[Any, Reader(HOUSEHOLDS)] = None
     L: Annotated[Any, or_all(REACH, REACH.schema)] = None
     tau: Annotated[Any, Reader(STEP)] = None
@@ -92,6 +101,7 @@ class Config(_Population):
     cluster: ClusterSection = ClusterSection()
 
     _warnings: tuple[str, ...] = ()
+    _fitted: Any = None
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -104,6 +114,16 @@ class Config(_Population):
         return copy
 
     @property
+    def fitted(self) -> Any:
+        """What `studies.from_fit` made of `model.from`, or None."""
+        return self._fitted
+
+    def with_fitted(self, source: Any) -> Self:
+        copy = self.model_copy()
+        copy._fitted = source
+        return copy
+
+    @property
     def layout(self) -> str:
         """The section that says who is linked."""
         return next((name for name in LAYOUTS if name in self.model_fields_set), "ring")
@@ -113,7 +133,7 @@ class Config(_Population):
         return self.layout if PARAMETERS[name] in LAYOUTS else PARAMETERS[name]
 
     def parameter(self, name: str) -> Any:
-        """As it is written outside the cases. `treat` and `every` count only where they sweep."""
+        """As it is written outside the cases. A plan's keys count only where they sweep."""
         if self.home(name) == "interventions":
             return next(iter(self._swept_entries(name).values()), None)
         return getattr(getattr(self, self.home(name)), name, None)
@@ -138,10 +158,10 @@ class Config(_Population):
 
     def _swept_entries(self, name: str) -> dict[str, Any]:
         return {
-            f"{key}.{index}.{name}": getattr(entry, name)
+            f"{key}.{index}.{sweep[0]}": sweep[1]
             for key, entries in self.plans().items()
             for index, entry in enumerate(entries)
-            if is_sweep(getattr(entry, name))
+            if (sweep := entry.sweep(name))
         }
 
     def _outside_cases(self, name: str) -> str:
@@ -173,7 +193,9 @@ class Config(_Population):
         """The config as written, with gamma and these sections filled in, and no `cluster`."""
         given: dict[str, Any] = self.given() | filled
         given |= {"study": self.study, "cluster": None}
-        if not (self.cases and all(case.gamma for case in self.cases.values())):
+        if self._fitted is not None:  # the rates that it filled in would replace the fit's
+            given["model"] = self._fitted.written
+        elif not (self.cases and all(case.gamma for case in self.cases.values())):
             given["model"] = given.get("model", {}) | {"gamma": self.model.gamma}
         kept = {name for name in given if given[name]} | {self.layout} - {"ring"}
         return {name: given[name] for name in Config.model_fields if name in kept}
@@ -195,13 +217,14 @@ class Config(_Population):
 
     @model_validator(mode="after")
     def _plans_sweep_alike(self) -> Self:
-        sweeping: dict[str, str] = {}  # the entry of each plan that sweeps
-        for name in ("treat", "every"):
+        sweeping: dict[tuple[str, str], str] = {}  # the entry of each plan that sweeps
+        for name in SWEEPS:
+            what = "treat or every" if name in ("treat", "every") else name
             for key, sweep in self._swept_entries(name).items():
-                entry = key.rpartition(".")[0]
-                if sweeping.setdefault(entry.rpartition(".")[0], entry) != entry:
-                    problem = "only one intervention of a plan may sweep. Give one value here."
-                    raise SettingError(key, problem)
+                plan, _, entry = key.rpartition(f".{name}")[0].rpartition(".")
+                if sweeping.setdefault((plan, what), entry) != entry:
+                    problem = f"only one intervention of a plan may sweep {what}."
+                    raise SettingError(key, f"{problem} Give one value here.")
                 if sweep != self.parameter(name):
                     problem = f"differs from {self.key_of(name)}. Give both the same values."
                     raise SettingError(key, problem)
@@ -218,12 +241,13 @@ class Config(_Population):
             )
 
         lengths = {p: length(self.parameter(p)) for p in PARAMETERS if is_sweep(self.parameter(p))}
+        lengths = {self.key_of(name): count for name, count in lengths.items()}
+        lengths["model.draws"] = self.model.draws or 1
         points = math.prod(lengths.values()) * max(len(self.cases), 1)
         most = limits.SCF_POINTS if self.study == "scf" else limits.SIMULATED_POINTS
         if points > most:
-            name = max(lengths, key=lengths.__getitem__)
             raise SettingError(
-                self.key_of(name),
+                max(lengths, key=lengths.__getitem__),
                 f"the sweep has {points:,} points, and this study takes {most:,}. Split it.",
             )
         return self
@@ -234,7 +258,10 @@ def keys_under(path: tuple[str, ...]) -> list[str]:
     if len(path) > 1 and path[0] == "cases":
         return keys_under(path[2:]) if "interventions" in path[2:3] else _fields(Case, path[2:])
     if len(path) > 1 and path[0] == "interventions":
-        return _fields(Scale, path[3:]) if "scale" in path[2:3] else _fields(Intervention, path[2:])
+        inner = INNER_SECTIONS.get("".join(path[2:3]))
+        return _fields(inner, path[3:]) if inner else _fields(Intervention, path[2:])
+    if path[:2] == ("model", "season"):
+        return _fields(SeasonSection, path[2:])
     if not path:
         return list(Config.model_fields)
     default = getattr(Config.model_fields.get(path[0]), "default", None)

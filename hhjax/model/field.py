@@ -75,11 +75,14 @@ class Field(NamedTuple):
         (n,) = self.sizes
         return Model(n, **rates | {"w": pair_rate(self.w, n, self.exponent)})
 
-    def point(self, layout: Layout) -> Point:
-        """On a layout that fixes the sizes, the table of people must be in its order."""
-        people = self.people
+    def point(self, layout: Layout, people: People | None = None) -> Point:
+        """`people` are those of the layout's households, if the caller has them already.
+
+        On a layout that fixes the sizes, the table of people must be in its order.
+        """
+        if people is None and self.people is not None:
+            people = self.people if layout.sizes is not None else _filling(self.people, layout.m)
         if people is not None:
-            people = people if layout.sizes is not None else _filling(people, layout.m)
             households = people.households
         elif self.members:
             households = Households(self.sizes, (layout.m,), self.members)

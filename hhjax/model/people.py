@@ -2,11 +2,26 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from hhjax.errors import SettingError
+from hhjax.model.checks import shown
 from hhjax.model.households import Households
-from hhjax.model.links import ComparedByContent
+from hhjax.model.links import ComparedByContent, digest_of
+from hhjax.text import printable
+
+_COLUMNS = ("sizes", "exposure", "susceptibility", "recovery", "type", "type_names")
+
+
+class Listing(NamedTuple):
+    """What a user's table says besides its numbers, as arrays of text."""
+
+    names: np.ndarray  # of each household
+    rows: np.ndarray  # where each household is first listed
+    warnings: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -19,6 +34,29 @@ class People(ComparedByContent):
     recovery: np.ndarray  # float64, for each person
     type: np.ndarray  # int32, for each person: a place in `type_names`, or 0 if there are none
     type_names: np.ndarray  # text, and empty for a table with no types
+    listing: Listing | None = None  # it is not compared
+
+    @functools.cached_property
+    def digest(self) -> str:
+        return digest_of(*(getattr(self, name) for name in _COLUMNS))
+
+    @classmethod
+    def of(cls, table: Any) -> "People":
+        """From a path, a DataFrame or a mapping of columns."""
+        if isinstance(table, People):
+            return table
+        from hhjax.tables.people import read_people
+
+        return read_people(table)
+
+    @classmethod
+    def of_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "People":
+        listing = Listing(*(arrays[k] for k in Listing._fields)) if "names" in arrays else None
+        return cls(**{name: arrays[name] for name in _COLUMNS}, listing=listing)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        listing = self.listing._asdict() if self.listing else {}
+        return {name: getattr(self, name) for name in _COLUMNS} | listing
 
     @classmethod
     def alike(cls, sizes: np.ndarray) -> "People":
@@ -60,6 +98,33 @@ class People(ComparedByContent):
             type=self.type[rows],
             type_names=self.type_names,
         )
+
+    def in_order_of(self, names: np.ndarray, sizes: np.ndarray | None) -> "People":
+        """The table of a network's households. It must list each of them, and no other."""
+
+        def refusal(problem: str) -> SettingError:
+            return SettingError("model.people", printable(problem))
+
+        if self.listing is None:
+            raise refusal("has no names of households, which a network needs. Give a table.")
+        own, rows, _ = self.listing
+        for home in np.flatnonzero(~np.isin(own, names))[:1]:
+            raise refusal(
+                f"row {rows[home]}: household {shown(own[home])} is not in the network. Spell it "
+                "alike in both, or if it has no link, list it in `network.households`."
+            )
+        for name in names[~np.isin(names, own)][:1]:
+            raise refusal(
+                f"has nobody in the network's household {shown(name)}. List the people of each."
+            )
+        by_name = np.argsort(own)
+        order = by_name[np.searchsorted(own, names, sorter=by_name)]
+        for home in () if sizes is None else order[self.sizes[order] != sizes][:1]:
+            raise refusal(
+                f"row {rows[home]}: household {shown(own[home])} has {self.sizes[home]} people, "
+                "but another size in `network.households`. Correct one, or remove that column."
+            )
+        return self.taken(order)
 
     def filling(self, m: int) -> "People":
         """`m` households: whole copies of the table, and the rest at even steps through it."""

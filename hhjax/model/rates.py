@@ -13,7 +13,7 @@ from hhjax import limits
 from hhjax.errors import SettingError, suggest
 from hhjax.model.checks import is_number, is_sequence, shown, whole
 from hhjax.model.people import People
-from hhjax.model.season import Season
+from hhjax.model.season import Season, checked_season
 
 _LEAVES = ("w", "b", "gamma", "exponent", "importation", "spread")
 _OPTIONAL = ("importation", "spread", "people", "season")  # among vars(model) only when given
@@ -45,11 +45,13 @@ class Model:
             each target; both are held as full mappings. `gamma` may be `{type: rate}`.
         exponent: Makes the rate between two housemates `w / (n - 1)^exponent`.
         importation: Rate at which each susceptible person is infected from outside the population.
-        people: A table with a row for each person. It has the column `household` and, if wanted,
-            `susceptibility`, `recovery`, `exposure` and `type`.
+        people: A path, a DataFrame or a mapping of columns, with a row for each person. It has
+            `household` and, if wanted, `susceptibility`, `recovery`, `exposure` and `type`.
         spread: The standard deviation of the log of a further factor on each household's exposure.
         season: `{"period": time, rate: factors}`, with factors on any of `w`, `b`, `gamma` and
             `importation` for equal parts of each period.
+        link_rate: In place of `b`, for a simulation on a network: the rate between two people
+            along a link of weight 1.
     """
 
     n: int | None
@@ -63,6 +65,7 @@ class Model:
     spread: Any = None
     people: People | None = None
     season: dict[str, Any] | None = None
+    link_rate: Any = None
 
     def __init__(
         self,
@@ -78,14 +81,17 @@ class Model:
         people: Any = None,
         spread: Any = None,
         season: Mapping[str, Any] | None = None,
+        link_rate: Any = None,
     ) -> None:
+        if link_rate is not None and b is not None:
+            raise SettingError("model.link_rate", "cannot go with b. Keep one of the two.")
         _require_one_structure(n=n, sizes=sizes, members=members, people=people)
         counts = None if members is None else _members(members)
         names = list(counts or ())
         vars(self).update(
             n=None if n is None else whole("model.n", n, 1, limits.HOUSEHOLD_SIZE),
             w=_pair_rates("model.w", w, names),
-            b=_pair_rates("model.b", b, names),
+            b=_pair_rates("model.b", b, names) if link_rate is None else None,
             gamma=_recovery(gamma, names, _is_matrix(w, names) or _is_matrix(b, names)),
             sizes=None if sizes is None else _shares(sizes),
             members=counts,
@@ -94,13 +100,21 @@ class Model:
         if importation is not None:
             vars(self).update(importation=_rate("model.importation", importation))
         if spread is not None:
-            vars(self).update(spread=_rate("model.spread", spread))
+            if members is not None:
+                problem = "cannot go with members. Give the types in a table of `people`."
+                raise SettingError("model.spread", problem)
+            vars(self).update(spread=_rate("model.spread", spread, most=limits.SPREAD))
+        if link_rate is not None:
+            vars(self).update(link_rate=_rate("model.link_rate", link_rate))
         if people is not None:
-            vars(self).update(people=people)
+            vars(self).update(people=People.of(people))
         if season is not None:
-            vars(self).update(season=dict(season))
+            vars(self).update(season=checked_season(season))
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        if self.link_rate is not None:
+            problem = "means something only in a simulation on a network. Give b."
+            raise SettingError("model.link_rate", problem)
         leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _LEAVES]
         sizes, members = (tuple((part or {}).items()) for part in (self.sizes, self.members))
         season = None if self.season is None else Season.of(self.season)
@@ -171,7 +185,7 @@ def _holds_numbers(value: Any) -> bool:
     return is_number(value)
 
 
-def _rate(key: str, value: Any, *, positive: bool = False) -> Any:
+def _rate(key: str, value: Any, *, positive: bool = False, most: float = limits.RATE) -> Any:
     """A float, a read-only float64 array, or the JAX array that was given."""
     if value is None:
         raise SettingError(key, "is missing. Give a number.")
@@ -182,14 +196,14 @@ def _rate(key: str, value: Any, *, positive: bool = False) -> Any:
     try:
         array = np.array(value, dtype=np.float64)
     except OverflowError:
-        raise SettingError(key, f"must be at most {limits.RATE:g}.") from None
+        raise SettingError(key, f"must be at most {most:g}.") from None
     except ValueError:
         raise SettingError(key, "has rows of different lengths. Give a full array.") from None
-    valid = (array > 0 if positive else array >= 0) & (array <= limits.RATE)
+    valid = (array > 0 if positive else array >= 0) & (array <= most)
     if not valid.all():
         low = "above 0" if positive else "at least 0"
         raise SettingError(
-            key, f"must be {low} and at most {limits.RATE:g}, not {array[~valid].flat[0]:g}."
+            key, f"must be {low} and at most {most:g}, not {array[~valid].flat[0]:g}."
         )
     if isinstance(value, jax.Array):
         return value

@@ -8,7 +8,7 @@ from hhjax.config.loading import ConfigSource, archive_path, look_beside, open_d
 from hhjax.config.times import check_sample_count
 from hhjax.names import STUDIES
 from hhjax.studies.from_fit import with_fitted_model
-from hhjax.studies.stored_config import StoredRun
+from hhjax.studies.stored_config import INPUT_PREFIXES, StoredRun
 from hhjax.workspace import Arrays
 
 if TYPE_CHECKING:
@@ -23,6 +23,17 @@ def study_type(name: str) -> "type[Study]":
 def _changes_any(overrides: Sequence[str], keys: Iterable[str]) -> bool:
     changed = [f"{assignment.partition('=')[0].strip()}." for assignment in overrides]
     return any(c.startswith(f"{k}.") or f"{k}.".startswith(c) for k in keys for c in changed)
+
+
+def _unchanged(stored: Arrays, overrides: Sequence[str], reading_keys: Iterable[str]) -> Arrays:
+    """The stored inputs, but for those of a file that an override has read anew."""
+
+    def keys(name: str) -> Iterable[str]:
+        return [
+            key for key, start in INPUT_PREFIXES.items() if name.startswith(start)
+        ] or reading_keys
+
+    return {name: x for name, x in stored.items() if not _changes_any(overrides, keys(name))}
 
 
 def plan(
@@ -51,10 +62,11 @@ def plan(
 
         kind = study_type(config.study)
         kind.refuse_idle_keys(config)
+        stored = _unchanged(stored or {}, overrides, kind.reading_keys)
         config = with_fitted_model(config)
         if document.tables:
             given["tables"] = document.tables
-        if stored and not _changes_any(overrides, kind.reading_keys):
+        if stored:
             given["stored"] = stored
         with own_settings():
             return config, kind(config, **given)

@@ -21,6 +21,20 @@ from hhjax.workspace import Arrays, Workspace
 
 Load = Callable[[str], Arrays]
 
+# Reasons to refuse keys, for a study's `refused_keys`.
+ENSEMBLE_ONLY = MappingProxyType(
+    {
+        "model.draws": "has no effect here, as only `study: ensemble` runs over draws. Remove it.",
+        "simulation.baseline": "compares plans, which needs `study: ensemble`. Remove it.",
+    }
+)
+NO_STEADY_STATE = MappingProxyType(
+    {
+        "model.season": "leaves no steady state. Remove it, or use `study: ensemble`.",
+        "model.imported": "lets no extinction last. Remove it, or use `study: ensemble`.",
+    }
+)
+
 
 class Unit(NamedTuple):
     name: str  # letters, digits and hyphens: it names a file
@@ -52,6 +66,7 @@ class Study(ABC):
     """
 
     keys: ClassVar[frozenset[str]]  # the sections, or dotted keys, that have an effect here
+    refused_keys: ClassVar[Mapping[str, str]] = ENSEMBLE_ONLY  # within those sections, and why
     columns: ClassVar[tuple[str, ...]] = ()  # the variables that `report` tabulates
     long_names: ClassVar[Mapping[str, str]] = MappingProxyType({})  # beside those in `variables`
     # The sections, or dotted keys, that decide `inputs`. To `--set` one is to read the files anew.
@@ -88,6 +103,8 @@ class Study(ABC):
     @classmethod
     def refuse_idle_keys(cls, config: Config) -> None:
         for written, key in config.written_keys().items():
+            if key in cls.refused_keys:
+                raise SettingError(written, cls.refused_keys[key])
             if key not in cls.keys and key.partition(".")[0] not in cls.keys:
                 takes = ", ".join(sorted(cls.keys))
                 problem = f"has no effect in `study: {config.study}`, which takes {takes}."

@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from types import MappingProxyType
 from typing import Any, ClassVar
 
 import numpy as np
@@ -48,6 +49,7 @@ _INNER: dict[str, tuple[str, ...]] = {
 
 class Ensemble(Study):
     keys = frozenset({"model", *LAYOUTS, "initial", "interventions", "simulation"})
+    refused_keys: ClassVar[Mapping[str, str]] = MappingProxyType({})
     reading_keys = frozenset({"network"})
     columns: ClassVar[tuple[str, ...]] = (
         "f",
@@ -171,7 +173,9 @@ class Ensemble(Study):
         levels = np.array(by_group(replicas, point, self.protocol))
         name = "f_member"
         found: dict[str, Any] = {"people": point.households.people}
-        if not field.members:  # rounding may have left a size out
+        if types := self.population.models.types:  # rounding may have left a type or a size out
+            levels = np.broadcast_to(levels, (2, len(types)))
+        else:
             is_present = np.isin(field.sizes, point.households.sizes)
             counts, padded = np.zeros(len(field.sizes)), np.full((2, len(field.sizes)), np.nan)
             counts[is_present], padded[:, is_present] = point.households.numbers, levels

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,12 +11,11 @@ import xarray as xr
 from hhjax import master
 from hhjax.archive.summary import series, with_error
 from hhjax.config.sections import Config
-from hhjax.errors import SettingError
 from hhjax.model.field import Field
 from hhjax.model.point import Point
 from hhjax.scf.extinction import action_or_nan
 from hhjax.scf.size_mix import SizeMix
-from hhjax.studies.base import Load, Unit
+from hhjax.studies.base import ENSEMBLE_ONLY, NO_STEADY_STATE, Load, Unit
 from hhjax.studies.cautions import at_points
 from hhjax.studies.ensemble import Ensemble
 from hhjax.studies.extrapolation import MOST_SPREAD, level_limit, lifetime_slope
@@ -25,6 +26,10 @@ from hhjax.workspace import Workspace
 
 _EXACT = ("f", "sigma_total", "lifetime")
 _MASTER_SECONDS = 2.0
+_NO_EXTINCTION = (
+    "leaves no lifetime and no quasi-stationary level, as no extinction lasts. Remove it, or sweep "
+    "m in `study: ensemble`."
+)
 _ACTION = (
     "the slope of log lifetime at large m. The prefactor m^(-1/2) bends lifetime_exponent below it"
 )
@@ -116,18 +121,11 @@ def _rounding(field: Field, point: Point) -> float:
     return SizeMix.of(rounded.model()).level() - SizeMix.of(field.model()).level()
 
 
-def _refuse_importation(config: Config) -> None:
-    for written, key in config.written_keys().items():
-        if key == "model.importation":
-            raise SettingError(
-                written,
-                "leaves no lifetime and no quasi-stationary level, as no extinction lasts. Remove "
-                "it, or sweep m in `study: ensemble`.",
-            )
-
-
 class FiniteSize(Ensemble):
     keys = Ensemble.keys - {"interventions", "network"}
+    refused_keys = MappingProxyType(
+        {**ENSEMBLE_ONLY, **NO_STEADY_STATE, "model.importation": _NO_EXTINCTION}
+    )
     columns = (
         "f",
         "f_exact",
@@ -139,10 +137,10 @@ class FiniteSize(Ensemble):
         "final_survival",
     )
 
-    def __init__(self, config: Config) -> None:
-        _refuse_importation(config)
+    def __init__(self, config: Config, **given: Any) -> None:
         require_sweep(config, "m")
-        super().__init__(config)
+        super().__init__(config, **given)
+        self.population.refuse_fitted_season()
         self._solvable = {
             f"p{index}-master": point
             for index, point in enumerate(self.grid_points)

@@ -21,7 +21,7 @@ from hhjax.errors import SettingError
 from hhjax.model.point import Point
 from hhjax.names import LAYOUTS
 from hhjax.scf.extinction import action_or_nan
-from hhjax.studies.base import Footprint, Load, Study, Unit
+from hhjax.studies.base import ENSEMBLE_ONLY, NO_STEADY_STATE, Footprint, Load, Study, Unit
 from hhjax.studies.cautions import at_points, rounding_cautions
 from hhjax.studies.population import Population, layout_attributes
 from hhjax.studies.simulation import required_seed
@@ -74,6 +74,7 @@ def _cautions(found: xr.Dataset) -> list[str]:
 
 class Lifetime(Study):
     keys = frozenset({"model", *LAYOUTS, "simulation.seed", "lifetime"})
+    refused_keys = MappingProxyType({**ENSEMBLE_ONLY, **NO_STEADY_STATE, **_NO_LIFETIME})
     reading_keys = frozenset({"network"})
     columns = ("log10_lifetime", "log10_lifetime_spread", "action")
     long_names = MappingProxyType(
@@ -85,6 +86,7 @@ class Lifetime(Study):
         self.seed = required_seed(config)
         self.precision = config.lifetime.precision
         self.population = population = Population(config, **given)
+        population.refuse_fitted_season()
         self.grid = population.grid
         self.inputs = population.inputs
         self.digest = population.digest
@@ -94,13 +96,6 @@ class Lifetime(Study):
             with self.grid.checking(index):
                 self.units.append(Unit(f"p{index}", self._price(point)))
         self.resolved = config.resolved(lifetime=config.lifetime.model_dump())
-
-    @classmethod
-    def refuse_idle_keys(cls, config: Config) -> None:
-        for written, key in config.written_keys().items():
-            if key in _NO_LIFETIME:
-                raise SettingError(written, _NO_LIFETIME[key])
-        super().refuse_idle_keys(config)
 
     def _price(self, point: Point) -> float:
         engine_for(point).check(point)

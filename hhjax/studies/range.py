@@ -14,7 +14,7 @@ from hhjax.config.sections import Config
 from hhjax.engines import engine_for
 from hhjax.ensemble.correlation import correlations
 from hhjax.model.point import Point
-from hhjax.studies.base import Load
+from hhjax.studies.base import ENSEMBLE_ONLY, Load
 from hhjax.studies.crossing import crossing_text, first_crossing
 from hhjax.studies.ensemble import Ensemble
 from hhjax.studies.simulation import require_sweep
@@ -40,6 +40,7 @@ def _lengths(replicas: int, line: xr.Dataset) -> dict[str, float]:
 
 class Range(Ensemble):
     keys = Ensemble.keys - {"interventions", "network"}
+    refused_keys = ENSEMBLE_ONLY
     columns = ("f", "f_scf", "final_survival", "lifetime", "sigma_total", "correlation_length")
     long_names = MappingProxyType(
         {
@@ -51,9 +52,9 @@ class Range(Ensemble):
     )
     measures_covariance = True
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, **given: Any) -> None:
         require_sweep(config, "L")
-        super().__init__(config)
+        super().__init__(config, **given)
 
     def measure(self, replicas: Arrays, point: Point) -> dict[str, Any]:
         pool = self.protocol.pool(engine_for(point))

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from hhjax import limits
 from hhjax.config.plans import largest_factors, programmes
 from hhjax.config.sections import Config
 from hhjax.config.times import Times
-from hhjax.config.values import is_sweep
+from hhjax.config.values import is_sweep, shown
 from hhjax.engines import engine_for
 from hhjax.engines.initial import Initial
 from hhjax.ensemble.task import Protocol, Recording, Task
-from hhjax.errors import SettingError
+from hhjax.errors import SettingError, suggest
 from hhjax.model.point import Point
 from hhjax.studies.population import Population
 from hhjax.studies.step_size import with_steps
+from hhjax.text import printable
 
 _UNIT_SECONDS = 60
 _UNIT_BYTES = 2**25
@@ -46,16 +48,45 @@ def _initial(config: Config) -> Initial:
     return Initial() if fraction is None and count is None else Initial(fraction, count)
 
 
+def _driver(config: Config) -> str:
+    """What makes a run count outcomes, in words, if anything does."""
+    keys = set(config.written_keys().values())
+    causes = {
+        "interventions": config.has_interventions,
+        "importation": keys & {"model.importation", "model.imported"},
+        "a season": "model.season" in keys or (config.fitted and config.fitted.has_season),
+        "a baseline": "simulation.baseline" in keys,
+    }
+    return next((cause for cause, holds in causes.items() if holds), "")
+
+
 def has_outcomes(config: Config) -> bool:
-    """Whether any point is given importation or interventions."""
-    imports = [config.model.importation, *(case.importation for case in config.cases.values())]
-    return config.has_interventions or any(rate is not None for rate in imports)
+    """Whether any point has interventions, importation or a season, or there is a baseline."""
+    return bool(_driver(config))
+
+
+def _check_baseline(config: Config) -> None:
+    name = config.simulation.baseline
+    if name is not None and name not in config.cases:
+        remedy = "Add `cases`, with one such as `none: {interventions: []}`."
+        remedy = suggest(name, list(config.cases)) if config.cases else remedy
+        raise SettingError("simulation.baseline", printable(f"{shown(name)} is no case. {remedy}"))
+
+
+def _tracks_people(config: Config, population: Population) -> bool:
+    """It is alike at all points, so that they share an engine and pair replica by replica."""
+    entries = [entry for plan in config.plans().values() for entry in plan]
+    return config.simulation.method == "exact" and (
+        any(entry.never or entry.who for entry in entries)
+        or any(field.people is not None or field.spread for field in population.fields)
+    )
 
 
 def build_protocol(
     config: Config, times: Times, quasi_stationary: bool, covariance: bool
 ) -> Protocol:
     given, initial = config.simulation, _initial(config)
+    _check_baseline(config)
     burn_in = times.t_max / 2 if given.burn_in is None else given.burn_in
     if burn_in > times.t_max:
         problem = f"{burn_in:g} is past t_max = {times.t_max:g}. Lower burn_in, or raise t_max."
@@ -64,8 +95,7 @@ def build_protocol(
         problem = "needs `method: exact` or `tau_leap`. Change the method, or set it to false."
         raise SettingError("simulation.quasi_stationary", problem)
     if quasi_stationary and has_outcomes(config):
-        cause = "interventions" if config.has_interventions else "importation"
-        problem = f"has no meaning with {cause}. Remove one of the two."
+        problem = f"has no meaning with {_driver(config)}. Remove one of the two."
         raise SettingError("simulation.quasi_stationary", problem)
     if quasi_stationary and not config.initial.steady and not initial.amount:
         key = "initial.fraction" if initial.count is None else "initial.count"
@@ -107,8 +137,14 @@ def _check_point(point: Point, protocol: Protocol) -> None:
 
 def build_points(config: Config, population: Population, protocol: Protocol) -> list[Point]:
     grid, method = population.grid, config.simulation.method
-    plans = zip(population.points, programmes(grid, protocol.t_max), strict=True)
-    points = [point._replace(programme=plan, method=method) for point, plan in plans]
+    plans = programmes(grid, protocol.t_max, population.models.types)
+    shared: dict[str, Any] = {
+        "method": method,
+        "has_outcomes": has_outcomes(config),
+        "tracks_people": _tracks_people(config, population),
+    }
+    pairs = zip(population.points, plans, strict=True)
+    points = [point._replace(programme=plan, **shared) for point, plan in pairs]
     points = with_steps(config, grid, points)
     for index, point in enumerate(points):
         with grid.checking(index):

@@ -9,6 +9,9 @@ import numpy as np
 from hhjax.config.document import Document, parse
 from hhjax.workspace import Arrays
 
+# How the names of a study's `inputs` start, for each key of `model:` that reads a file.
+INPUT_PREFIXES = {"model.people": "people_", "model.from": "fit_"}
+
 
 class StoredRun(NamedTuple):
     config: str
