@@ -68,14 +68,6 @@ class SeasonSection(Section):
 _FIT_KEYS: dict[str, Any] = {
     "from": (str | None, described("A fit's archive, which gives the rates and the sizes.")),
     "group": (Annotated[Any, Reader(str, {"type": ["string", "number"]})], described("Its group.")),
-    "imported": (
-        Annotated[Any, Reader(Sweep(SHARE))],
-        described("Share of the fitted outside force that comes from beyond the population."),
-    ),
-    "draws": (
-        Annotated[Any, Reader(Number(1, limits.DRAWS, whole=True))],
-        described("Number of sets of parameters to draw from the fit's likelihood."),
-    ),
 }
 _FromFit: Any = create_model("FromFit", __base__=Section, **_FIT_KEYS)
 
@@ -101,6 +93,12 @@ class ModelSection(_FromFit):
     importation: Annotated[Any, Reader(Sweep(RATE))] = described(
         "Rate at which each susceptible person is infected from outside."
     )
+    imported: Annotated[Any, Reader(Sweep(SHARE))] = described(
+        "Share of the fitted outside force that comes from beyond the population."
+    )
+    draws: Annotated[Any, Reader(Number(1, limits.DRAWS, whole=True))] = described(
+        "Number of sets of parameters to draw from the fit's likelihood."
+    )
     people: str | None = described(
         "A table of household and, if wanted, susceptibility, recovery, exposure and type."
     )
@@ -114,4 +112,4 @@ class ModelSection(_FromFit):
 
     def keywords(self) -> dict[str, Any]:
         """Those of a `Model`, with any sweep as it was written, and `people` as a path."""
-        return self.model_dump(exclude={*_FIT_KEYS, "link_rate"})
+        return self.model_dump(exclude={*_FIT_KEYS, "imported", "draws", "link_rate"})

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hhjax.archive.summary import sweep_dims
-from hhjax.plots import plans
+from hhjax.plots import plans, spreading
 from hhjax.plots.households import by_group, picture, surviving_point, thinned
 from hhjax.plots.style import BLACK, BLUE, GREY, ORANGE, RED, panels
 from hhjax.plots.sweeps import against, legend, theory_label, title_of
@@ -71,6 +71,8 @@ def _level_over_sweep(panel: Axes, dataset: xr.Dataset) -> None:
 
 
 def draw(dataset: xr.Dataset) -> Figure:
+    if "spreading_from" in dataset.attrs:
+        return spreading.draw(dataset)
     if "elimination" in dataset:
         return plans.draw(dataset)
     point = surviving_point(dataset)

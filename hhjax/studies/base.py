@@ -34,6 +34,14 @@ NO_STEADY_STATE = MappingProxyType(
         "model.imported": "lets no extinction last. Remove it, or use `study: ensemble`.",
     }
 )
+# A study that takes its fields from `models.Models` states its own.
+_NEED_MODELS = MappingProxyType(
+    ENSEMBLE_ONLY
+    | {
+        f"model.{name}": "has no effect in this study. Remove it, or use `study: ensemble`."
+        for name in ("people", "spread", "season", "link_rate", "imported")
+    }
+)
 
 
 class Unit(NamedTuple):
@@ -66,7 +74,7 @@ class Study(ABC):
     """
 
     keys: ClassVar[frozenset[str]]  # the sections, or dotted keys, that have an effect here
-    refused_keys: ClassVar[Mapping[str, str]] = ENSEMBLE_ONLY  # within those sections, and why
+    refused_keys: ClassVar[Mapping[str, str]] = _NEED_MODELS  # within those sections, and why
     columns: ClassVar[tuple[str, ...]] = ()  # the variables that `report` tabulates
     long_names: ClassVar[Mapping[str, str]] = MappingProxyType({})  # beside those in `variables`
     # The sections, or dotted keys, that decide `inputs`. To `--set` one is to read the files anew.

@@ -24,7 +24,7 @@ from hhjax.ensemble.summaries import by_group, summarize
 from hhjax.ensemble.task import Task
 from hhjax.model.point import Point
 from hhjax.names import LAYOUTS
-from hhjax.studies import simulation
+from hhjax.studies import simulation, spreading
 from hhjax.studies.base import Footprint, Load, Study, Unit
 from hhjax.studies.cautions import at_points, ensemble_cautions, rounding_cautions, step_cautions
 from hhjax.studies.ensemble_report import group_text, plan_text, scf_label
@@ -37,10 +37,10 @@ from hhjax.studies.step_size import StepError, resolved_order
 from hhjax.studies.variables import labelled, on_grid
 from hhjax.workspace import Arrays, Workspace
 
-_PATHS = ("infected", "households", "household_sizes")
+_PATHS = ("infected", "households", "household_sizes", "distance_squares")
 _INNER: dict[str, tuple[str, ...]] = {
     "covariance": ("distance",),
-    **dict.fromkeys(("survival", "f_mean", "f_trajectory"), ("time",)),
+    **dict.fromkeys(("survival", "f_mean", "f_trajectory", "distance_squared"), ("time",)),
     **dict.fromkeys(("f_member", "f_member_scf"), ("member",)),
     **dict.fromkeys(("f_size", "f_size_scf", "size_count"), ("size",)),
     **dict.fromkeys(("change_time", "change_treat", "change_scales"), ("change",)),
@@ -61,6 +61,8 @@ class Ensemble(Study):
         "sigma_household_scf",
         "final_survival",
         "lifetime",
+        "chi",
+        "moment_ratio",
         "infections_mean",
     )
     measures_covariance: ClassVar[bool] = False
@@ -81,6 +83,8 @@ class Ensemble(Study):
             recording = protocol.recording._replace(infected=True)
             self.protocol = protocol = dataclasses.replace(protocol, recording=recording)
         self.population = population = Population(config, **given)
+        self.protocol = protocol = spreading.with_start(protocol, config, population)
+        self.spreads_from = config.initial.households[0] if spreading.is_recorded(config) else None
         for point in population.points:
             point.layout.require(config.study, distances=self.measures_covariance)
         self.grid, self.inputs, self.digest = population.grid, population.inputs, population.digest
@@ -95,11 +99,8 @@ class Ensemble(Study):
             )
             for task in tasks
         ]
-        start = protocol.initial._asdict().items()
         self.resolved = config.resolved(
-            initial={
-                name: value for name, value in start if value is not None and value is not False
-            },
+            initial=simulation.resolved_start(config, protocol),
             simulation=keys.model_dump(exclude_none=True)
             | resolved_order(config)
             | times.resolved
@@ -119,7 +120,9 @@ class Ensemble(Study):
         pool = max(shape.pool for shape in shapes)
         widest = max(self.grid_points, key=lambda point: point.m)
         row, kept = (p.result_bytes(engine_for(widest)) for p in (self.protocol, self.recorded))
-        samples = len(self.protocol.times) * (1 + 3 * self.has_outcomes)
+        samples = len(self.protocol.times) * (
+            2 + 3 * self.has_outcomes + 4 * bool(self.spreads_from)
+        )
         summaries = self.points * 8 * (samples + widest.m * self.measures_covariance)
         one_point = self.replicas * (400 + 16 * widest.m * self.measures_covariance)
         runs, pairs = self.points * self.replicas, 4 * widest.m * self.measures_covariance
@@ -166,6 +169,8 @@ class Ensemble(Study):
             found["convergence"] = convergence(replicas, point, self.protocol, found)
         if self.population.groups:
             found |= self._groups(replicas, index)
+        if self.spreads_from is not None:
+            found |= spreading.measure(self.tasks[index], load)
         return found | (self._outcomes(replicas, index, load) if self.has_outcomes else {})
 
     def _groups(self, replicas: Arrays, index: int) -> dict[str, Any]:
@@ -187,6 +192,8 @@ class Ensemble(Study):
         point, protocol = self.grid_points[index], self.protocol
         people, initial = point.households.people, protocol.initial
         fraction = initial.fraction if initial.count is None else initial.count / people
+        if places := initial._asdict().get("households"):
+            fraction = spreading.starting_share(point, places)
         times = (*protocol.times.tolist(), protocol.t_max)
         theory = prediction.trajectory(
             self.population.fields[index], times, fraction, point.programme
@@ -213,6 +220,10 @@ class Ensemble(Study):
         if self.starts_steady:
             note = "The SCF's steady state has nobody infected. Raise b, or give initial.fraction."
             found += at_points(dataset.f_scf == 0, note)
+        if self.spreads_from is not None:
+            found += spreading.cautions(dataset)
+            if not self.has_outcomes:
+                return found
         if converged:
             return found + sampling_cautions(dataset, self.grid, converged)
         if not self.has_outcomes:
@@ -230,12 +241,15 @@ class Ensemble(Study):
             layout_attributes(self.grid_points[0].layout)
         )
         dataset = dataset.assign_coords(time=self.protocol.times, replica=np.arange(self.replicas))
+        if self.spreads_from is not None:
+            dataset = dataset.assign_attrs(spreading_from=self.spreads_from)
         if population.groups:
             dataset = dataset.assign_coords(dict([population.groups]))
         if self.protocol.recording.households:
             dataset = dataset.assign_coords(household=population.household_names)
         if all(point.importation for point in self.grid_points):
-            dataset = dataset.drop_vars(["survival", "final_survival", "final_survival_se"])
+            blank = ["survival", "survival_se", "final_survival", "final_survival_se"]
+            dataset = dataset.drop_vars(blank, errors="ignore")
         dataset, withheld = extrapolate_step(dataset, self._step_error)
         dataset, conclusions = self.conclude(dataset, load)
         notes = self._cautions(dataset, converged) + withheld + conclusions
@@ -252,7 +266,11 @@ class Ensemble(Study):
 
     @classmethod
     def report(cls, dataset: xr.Dataset) -> str:
+        outbreak = spreading.report(dataset) if "spreading_from" in dataset.attrs else ""
+        if outbreak and "infections_mean" not in dataset:
+            return outbreak
         tables = [plan_text(dataset) if "elimination" in dataset else super().report(dataset)]
+        tables.append(outbreak)
         return "\n\n".join(filter(None, [*tables, group_text(dataset), scf_label(dataset)]))
 
     @classmethod

@@ -18,7 +18,7 @@ from hhjax.model.links import digest_of
 from hhjax.model.people import People
 from hhjax.model.point import Point
 from hhjax.studies.models import Models, joined_digest
-from hhjax.studies.network_input import network_arrays
+from hhjax.studies.network_input import network_arrays, network_layout
 from hhjax.studies.stored_config import INPUT_PREFIXES
 from hhjax.workspace import Arrays
 
@@ -130,13 +130,11 @@ class Population:
 
     def _adopt(self, arrays: Arrays, needs_size: bool) -> None:
         written = self.models.written
-        sizes = arrays.get("sizes")
-        if written["people"] is not None:
-            written["people"] = written["people"].in_order_of(arrays["names"], sizes)
-            sizes = written["people"].sizes
-        links = (arrays[name] for name in ("source", "target", "weight"))
-        layout = NetworkLayout.of(len(arrays["names"]), *links, sizes=sizes)
         self.inputs |= arrays
+        if written["people"] is not None:
+            written["people"] = written["people"].in_order_of(arrays["names"], arrays.get("sizes"))
+            arrays = arrays | {"sizes": written["people"].sizes}
+        layout = network_layout(arrays)
         self._layouts[()] = layout
         of_people = written["people"] and written["people"].digest
         self.digest = joined_digest(

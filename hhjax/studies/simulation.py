@@ -48,6 +48,16 @@ def _initial(config: Config) -> Initial:
     return Initial() if fraction is None and count is None else Initial(fraction, count)
 
 
+def resolved_start(config: Config, protocol: Protocol) -> dict[str, Any]:
+    """The `initial:` section with its default filled in."""
+    if config.initial.households:
+        return {"households": config.initial.households}
+    if config.initial.steady:
+        return {"steady": True}
+    count = protocol.initial.count
+    return {"fraction": protocol.initial.fraction} if count is None else {"count": count}
+
+
 def _driver(config: Config) -> str:
     """What makes a run count outcomes, in words, if anything does."""
     keys = set(config.written_keys().values())

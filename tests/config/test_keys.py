@@ -233,6 +233,9 @@ def test_no_key_is_left_out():
     in_own_tests += [f"simulation.{key}" for key in ("replicas", "sample_every", "times", "seed")]
     in_own_tests += [f"simulation.{key}" for key in ("burn_in", "record", "quasi_stationary")]
     in_own_tests += ["model.from", "model.group", "simulation.order"]
+    in_own_tests += ["network.directed", "initial.households", "simulation.baseline"]
+    in_own_tests += [f"model.{key}" for key in ("people", "spread", "season", "link_rate")]
+    in_own_tests += ["model.imported", "model.draws"]
     sections = ("model.", "ring.", "torus.", "network.", "initial.", "simulation.")
     keys = {key for key in config_keys() if key.startswith(sections)}
     assert keys == {*in_laws, *in_own_tests}
