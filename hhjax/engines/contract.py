@@ -17,7 +17,8 @@ from jax import Array
 from hhjax import limits
 from hhjax.engines import epochs
 from hhjax.errors import SettingError
-from hhjax.kernels import buffers, steps
+from hhjax.kernels import buffers, rounds, steps
+from hhjax.kernels.rounds import Treated
 from hhjax.kernels.state import LaneRates, State, Structure, Table
 from hhjax.kernels.streams import Stream
 from hhjax.kernels.xla import FUSES_LOOPS
@@ -69,9 +70,13 @@ class Engine(Structure, ABC):
         """If `is_driven`, its `points` have `epochs`: the rates in each, with their timetable."""
         return {"points": {}}
 
+    def steady_table(self, point: Point, chances: tuple[float, ...]) -> Table:
+        """What a steady start needs, from a task's chances. It is `steady` in the `points`."""
+        return {"chances": np.array(chances, np.float64)}
+
     def table_bytes(self, point: Point) -> int:
         """About the size of the table's `points`. It is 0 only if they are empty."""
-        return epochs.table_bytes(point.programme) * self.is_driven
+        return epochs.table_bytes(point) * self.is_driven
 
     def batch_key(self, point: Point) -> Hashable:
         """Points with one key can share a batch, on the engine of theirs with the most storage."""
@@ -88,6 +93,10 @@ class Engine(Structure, ABC):
     def arrange(self, table: Table, sizes: Array, point: Array) -> Table:
         """The part of the table that is a replica's own, from its row of sizes."""
         return {"sizes": sizes}
+
+    def own_rates(self, rates: LaneRates, table: Table) -> LaneRates:
+        """With those that depend on a replica's own part of the table."""
+        return rates
 
     @abstractmethod
     def enrol(self, census: Array, rates: LaneRates, table: Table) -> Any:
@@ -155,6 +164,16 @@ class Engine(Structure, ABC):
             return censuses
         return censuses.reshape(*censuses.shape[:-1], self.m, -1).sum(-1, dtype=censuses.dtype)
 
+    def unit_sizes(self, table: Table) -> Array:
+        """The people in each unit: a column for each lane, or one for all."""
+        if self.is_uniform:
+            return jnp.full((self.m, 1), self.n, np.int32)
+        return table["sizes"].T.astype(np.int32)
+
+    def treat(self, census: Array, rates: LaneRates, table: Table, stream: Stream) -> Treated:
+        """The round that ends these rates' epoch, where households have positions."""
+        return rounds.treat_units(self, rates, stream, census, self.unit_sizes(table))
+
     def totals(self, census: Array) -> tuple[Array, Array]:
         """The number infected, and the sum over units of their count squared."""
         if self.has_positions:
@@ -188,6 +207,9 @@ class Engine(Structure, ABC):
     ) -> State:
         infected, squares = self.totals(census)
         events = jnp.zeros_like(squares)
-        state = State(self.enrol(census, rates, table), infected, squares, events, clock, stream)
+        population = self.enrol(census, rates, table)
+        state = State(
+            population, infected, squares, events, clock, stream, *jnp.zeros((3, clock.size))
+        )
         wait = jnp.where(self.is_alive(infected), self.first_wait(state, rates), 0)
         return state._replace(clock=clock + wait, stream=stream.skip(1))

@@ -19,7 +19,7 @@ from hhjax.kernels.state import LaneRates, State, Table
 from hhjax.kernels.streams import halves, threshold
 from hhjax.model.links import Graph, Links, Stencil, Window
 from hhjax.model.point import Point
-from hhjax.model.programme import Factors
+from hhjax.model.programme import Detection, Factors
 
 _SLOWEST = 1e-30  # of the pace: an epoch with no rates still has attempts, which all fail
 _FEWEST_OFFSETS = 256  # so that most stencils share a compiled program
@@ -74,31 +74,49 @@ class ExactEngine(Engine):
         """The people, or places for them, among which an import picks."""
         return self.n * self.m
 
-    def _scaled(self, point: Point, factors: Factors) -> LaneRates:
+    def _scaled(self, point: Point, factors: Factors, detection: Detection) -> LaneRates:
+        """The fields of `buffers.ODDS`."""
         pace = self.pace(point)
         importation = point.importation * np.asarray(factors.importation)
-        needed, parts = self.odds(point, factors)
-        speed = np.maximum(np.maximum(needed, importation), _SLOWEST * pace)
+        needed, (recovery, home, away) = self.odds(point, factors)
+        found = detection.alone + detection.together
+        speed = np.maximum(np.maximum(needed + found, importation), _SLOWEST * pace)
         imports = self.places * importation / speed
         sources = np.maximum(np.ceil(imports), self.is_open)
-        names = "recovers", "stays_home", "goes_out"
-        return {name: threshold(part / speed) for name, part in zip(names, parts, strict=True)} | {
+        rates = {
+            "dose_fails": detection.alone * (1 - detection.alone_efficacy),
+            "found_alone": detection.alone,
+            "found": found,
+            "recovers": found + recovery,
+            "stays_home": found + home,
+            "goes_out": found + away,
+        }
+        return {name: threshold(rate / speed) for name, rate in rates.items()} | {
             "slowness": (pace / speed).astype(np.float32),
+            "household_efficacy": threshold(detection.together_efficacy),
             "import_sources": sources.astype(np.int32),
             "admits": threshold(imports / np.maximum(sources, 1)),
+            "importation": importation / speed,
         }
 
     def rates(self, point: Point) -> LaneRates:
-        unending = {"ends": np.float64(np.inf), "treat": np.int32(-1), "by_household": np.int32(0)}
-        fixed = reach(point.layout.links) | {"pace": np.float64(self.pace(point))}
-        return fixed | unending | self._scaled(point, Factors())
+        pace = self.pace(point)
+        season = point.season
+        fixed = {
+            "pace": np.float64(pace),
+            "ends": np.float64(np.inf),
+            "parts": np.int32(len(season.parts) if season else 1),
+            "part_ticks": np.float64(season.part_length * pace if season else 0),
+        }
+        return reach(point.layout.links) | fixed | self._scaled(point, Factors(), Detection())
 
     def table(self, point: Point) -> Table:
         own: Table = {}
         if self.is_driven:
-            programme = epochs.effective(point)
-            changing = self._scaled(point, epochs.factors(programme))
-            own["epochs"] = changing | epochs.timetable(programme, self.pace(point))
+            rows, factors, detection = epochs.conditions(point)
+            own["odds"] = self._scaled(point, factors, detection)
+            own["epochs"] = epochs.timetable(epochs.effective(point), self.pace(point))
+            own["epochs"]["odds"] = rows
         if isinstance(links := point.layout.links, Stencil):
             own["offsets"] = epochs.padded(links.rows << 16 | links.columns, _FEWEST_OFFSETS)
         return {"points": as_one_point(own)}

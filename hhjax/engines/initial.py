@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,6 +12,7 @@ from hhjax.engines.sampling import binomial_chances, count_below, multinomial
 from hhjax.engines.states import CensusStates
 from hhjax.kernels.state import Table
 from hhjax.kernels.streams import Stream, branch, uniform
+from hhjax.kernels.xla import rows_of_points
 
 _FEW = 16  # cases, up to which they are placed one by one
 
@@ -18,15 +20,19 @@ _FEW = 16  # cases, up to which they are placed one by one
 class Initial(NamedTuple):
     """Each person is infected with chance `fraction`, or `count` people are, chosen at random.
 
-    With `steady`, each household is drawn from chances that its task carries.
+    With `steady`, each household is drawn from chances that its task carries. With `households`,
+    everyone in those is infected.
     """
 
     fraction: float | None = 1.0
     count: int | None = None  # type: ignore[assignment]
     steady: bool = False
+    households: tuple[int, ...] = ()  # places in the layout's order
 
     @property
     def kind(self) -> str:
+        if self.households:
+            return "households"
         if self.steady:
             return "steady"
         if self.count is not None:
@@ -35,7 +41,9 @@ class Initial(NamedTuple):
 
     @property
     def amount(self) -> np.float64:
-        return np.float64(1 if self.steady else self.fraction if self.count is None else self.count)
+        if self.steady or self.households:
+            return np.float64(1)
+        return np.float64(self.fraction if self.count is None else self.count)
 
 
 def arrangement(
@@ -58,19 +66,12 @@ def arrangement(
     return engine.arrange(table, own, point), stream.skip(engine.m)
 
 
-def _sizes(engine: Engine, table: Table) -> Array:
-    """The people in each unit: a column for each lane, or one for all."""
-    if engine.is_uniform:
-        return jnp.full((engine.m, 1), engine.n, np.int32)
-    return table["sizes"].T.astype(np.int32)
-
-
 def _placed_fraction(engine: Engine, table: Table, stream: Stream, limit: Array) -> Array:
     """Give each person a uniform number, and infect those below the limit."""
     limit = jnp.broadcast_to(limit, stream.position.shape)
     if engine.is_uniform:
         return (uniform(stream.grid(engine.m, engine.n)) < limit[None, None]).sum(1, dtype=np.int32)
-    return count_below(stream, _sizes(engine, table), engine.people, limit)
+    return count_below(stream, engine.unit_sizes(table), engine.people, limit)
 
 
 def _placed_count(engine: Engine, table: Table, stream: Stream, count: Array) -> Array:
@@ -106,7 +107,7 @@ def _placed_few(engine: Engine, table: Table, stream: Stream, count: Array) -> A
     if engine.is_uniform:
         units = people // engine.n
     else:
-        units = (_sizes(engine, table).cumsum(0)[None] <= people[:, None]).sum(1)
+        units = (engine.unit_sizes(table).cumsum(0)[None] <= people[:, None]).sum(1)
     census = jnp.zeros((engine.units, lanes), engine.census_shape[1])
     return census.at[units, jnp.arange(lanes)[None]].add(1, mode="drop")
 
@@ -115,21 +116,28 @@ def _placed_steady(engine: Engine, table: Table, stream: Stream, chances: Array)
     """`chances` has those of each size in turn, so that each size adds 1 to their running sum."""
     households = engine.households
     share = uniform(stream.grid(engine.m))
+    sums = jnp.broadcast_to(chances.cumsum(0), (len(chances), share.shape[1]))
+    search = jax.vmap(jnp.searchsorted, 1, 1)
     if engine.types > 1:
-        state = jnp.minimum(jnp.searchsorted(chances.cumsum(), share), chances.size - 1)
+        state = jnp.minimum(search(sums, share), len(chances) - 1)
         counts = jnp.unravel_index(state, tuple(count + 1 for count in households.members))
         return jnp.stack(counts, 1).reshape(engine.units, -1)
-    sizes = _sizes(engine, table)
+    sizes = engine.unit_sizes(table)
     present = np.array(households.sizes)
     rank = jnp.searchsorted(present, sizes)
     first = jnp.asarray(np.cumsum(present + 1) - present - 1)[rank]
-    return jnp.clip(jnp.searchsorted(chances.cumsum(), rank + share) - first, 0, sizes)
+    return jnp.clip(search(sums, rank + share) - first, 0, sizes)
 
 
 def _placed_everyone(engine: Engine, table: Table, stream: Stream, one: Array) -> Array:
     # XLA does not know that `one` is 1. It would turn a division by a known total into a product,
     # in some widths of batch only, and so change the clock's last bit.
-    counts = _sizes(engine, table) * one.astype(np.int32)
+    counts = engine.unit_sizes(table) * one.astype(np.int32)
+    return jnp.broadcast_to(counts, (engine.units, stream.position.size))
+
+
+def _placed_households(engine: Engine, table: Table, stream: Stream, is_chosen: Array) -> Array:
+    counts = engine.unit_sizes(table) * is_chosen.repeat(engine.types)[:, None]
     return jnp.broadcast_to(counts, (engine.units, stream.position.size))
 
 
@@ -144,11 +152,12 @@ def _mixed_steady(engine: Engine, table: Table, stream: Stream, chances: Array) 
     numbers = np.array(engine.households.numbers, np.int32)
     outcomes = len(states.outcomes)
     shape = len(numbers), stream.position.size
-    by_outcome = jnp.zeros((outcomes, len(numbers))).at[states.within, states.rank].set(chances)
+    by_outcome = jnp.zeros((outcomes, len(numbers), chances.shape[1]))
+    by_outcome = by_outcome.at[states.within, states.rank].set(chances)
     drawn = multinomial(
         stream.grid(outcomes - 1, len(numbers)),
         jnp.broadcast_to(numbers[:, None], shape),
-        jnp.broadcast_to(by_outcome[..., None], (outcomes, *shape)),
+        jnp.broadcast_to(by_outcome, (outcomes, *shape)),
     )
     return drawn[states.within, states.rank]
 
@@ -158,7 +167,7 @@ def _mixed_fraction(engine: Engine, table: Table, stream: Stream, fraction: Arra
     by_type = binomial_chances(
         jnp.asarray(states.counts, np.float64), 1.0 * states.people, fraction
     )
-    return _mixed_steady(engine, table, stream, by_type.prod(1))
+    return _mixed_steady(engine, table, stream, by_type.prod(1)[:, None])
 
 
 def _mixed_count(engine: Engine, table: Table, stream: Stream, count: Array) -> Array:
@@ -200,19 +209,22 @@ def _mixed_everyone(engine: Engine, table: Table, stream: Stream, one: Array) ->
 
 
 # For each kind of start: where households have positions, and where they have none.
-_CENSUSES = {
+_CENSUSES: dict[str, tuple[Any, ...]] = {
     "everyone": (_placed_everyone, _mixed_everyone),
     "fraction": (_placed_fraction, _mixed_fraction),
     "count": (_placed_count, _mixed_count),
     "few": (_placed_few, _mixed_count),
     "steady": (_placed_steady, _mixed_steady),
+    "households": (_placed_households,),
 }
 
 
 def first_census(
-    engine: Engine, kind: str, amount: Array, table: Table, stream: Stream
+    engine: Engine, kind: str, amount: Array, table: Table, stream: Stream, point: Array
 ) -> tuple[Array, Stream]:
-    """`amount` is `Initial.amount`, or the task's chances."""
+    """`amount` is `Initial.amount`, or marks the starting households. `point` is each lane's."""
+    if kind == "steady":
+        amount = rows_of_points(table["points"]["steady"]["chances"], point).T
     census = _CENSUSES[kind][not engine.has_positions](engine, table, stream, amount)
     words = max(engine.people, 0 if engine.has_positions else _mixed_words(engine)) + 1
     return census.astype(engine.census_shape[1]), stream.skip(words)

@@ -186,13 +186,11 @@ class LeapEngine(Engine):
         after = state._replace(population=population, infected=infected)
         recovered = self._recovered(weights, state, after)
         goes_on = due & self.is_alive(infected)
-        return State(
-            population,
-            infected,
-            squares,
-            state.events + jnp.where(due, recovered, 0),
-            jnp.where(goes_on, next_stop(state.clock, rates["ends"]), state.clock),
-            state.stream.skip(jnp.where(due, words, 0)),
+        return after._replace(
+            squares=squares,
+            events=state.events + jnp.where(due, recovered, 0),
+            clock=jnp.where(goes_on, next_stop(state.clock, rates["ends"]), state.clock),
+            stream=state.stream.skip(jnp.where(due, words, 0)),
         )
 
     def infections(self, events: np.ndarray, growth: np.ndarray) -> np.ndarray:

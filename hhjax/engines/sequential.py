@@ -138,13 +138,13 @@ class Sequential(Engine):
             jnp.where(due, home, source),
             jnp.where(due, jnp.where(closing, 0, tried), cursor),
         )
-        return State(
-            step,
-            after,
-            state.squares + change * (2 * count + change),
-            state.events,
-            state.clock + jnp.where(due & closing & (after > 0), 1 / after.astype(np.float64), 0),
-            state.stream.skip(2 * due),
+        wait = jnp.where(due & closing & (after > 0), 1 / after.astype(np.float64), 0)
+        return state._replace(
+            population=step,
+            infected=after,
+            squares=state.squares + change * (2 * count + change),
+            clock=state.clock + wait,
+            stream=state.stream.skip(2 * due),
         )
 
     def advance(self, state: State, rates: LaneRates, table: Table, until: Array) -> State:

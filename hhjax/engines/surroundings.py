@@ -130,7 +130,7 @@ def _most_exposed(structure: Structure, table: Table, links: float) -> float:
     if structure.links is Window:
         return min(links * math.fsum(sizes**2), float(structure.people) ** 2)
     strengths = np.sort(table.get("strengths", np.full(sizes.size, links)))
-    degree = np.diff(table["starts"]).max() if "starts" in table else links
+    degree = np.bincount(table["linked"]).max() if "linked" in table else links  # of links in
     # A neighbour above any given size raises the bound of at most `degree` households.
     paired = math.fsum(sizes * strengths)
     worst = sizes[-1] * strengths[-1] * degree

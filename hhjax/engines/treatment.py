@@ -7,16 +7,11 @@ import numpy as np
 from jax import Array
 
 from hhjax.engines.contract import Engine
-from hhjax.engines.sampling import binomial_chances, count_below, multinomial
+from hhjax.engines.sampling import binomial_chances, multinomial
 from hhjax.engines.states import CensusStates
-from hhjax.kernels.state import LaneRates
-from hhjax.kernels.streams import Stream, uniform
-
-
-def _placed(engine: Engine, census: Array, spared: Array, together: Array, stream: Stream) -> Array:
-    is_spared = jnp.repeat(uniform(stream.grid(engine.m)) < spared[None], engine.types, 0)
-    people = count_below(stream, census.astype(np.int32), engine.people, spared)
-    return jnp.where(together[None], census * is_spared, people)
+from hhjax.kernels.rounds import Treated
+from hhjax.kernels.state import LaneRates, Table
+from hhjax.kernels.streams import Stream
 
 
 def _mixed(engine: Engine, census: Array, spared: Array, together: Array, stream: Stream) -> Array:
@@ -32,11 +27,15 @@ def _mixed(engine: Engine, census: Array, spared: Array, together: Array, stream
     return states.arrivals(multinomial(words, census, chances))
 
 
-def treat(engine: Engine, census: Array, rates: LaneRates, stream: Stream) -> Array:
-    """The census after the treatment that ends these rates' epoch."""
-    spared = 1 - (rates["treat"].astype(np.float64) + 1) * 2.0**-31
-    cure = _placed if engine.has_positions else _mixed
-    return cure(engine, census, spared, rates["by_household"] > 0, stream).astype(census.dtype)
+def treat(engine: Engine, census: Array, rates: LaneRates, table: Table, stream: Stream) -> Treated:
+    """The round that ends these rates' epoch."""
+    if engine.has_positions:
+        treated = engine.treat(census, rates, table, stream)
+    else:
+        spared = 1 - (rates["treat"].astype(np.float64) + 1) * 2.0**-31
+        kept = _mixed(engine, census, spared, rates["by_household"] > 0, stream)
+        treated = Treated(kept, *jnp.full((2, spared.size), np.nan))
+    return treated._replace(census=treated.census.astype(census.dtype))
 
 
 def words_used(engine: Engine, rates: LaneRates) -> Array:

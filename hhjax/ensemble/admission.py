@@ -17,6 +17,13 @@ from hhjax.kernels.streams import Stream
 _UNCLEARED = "infected", "households", "history", "censuses"
 
 
+def _squared_distances(shape: tuple[int, ...], origin: int) -> np.ndarray:
+    """From one household of a lattice with joined edges to each."""
+    centre = np.unravel_index(origin, shape)
+    gaps = np.abs(np.indices(shape).reshape(len(shape), -1).T - centre)
+    return (np.minimum(gaps, shape - gaps).astype(np.float64) ** 2).sum(1)
+
+
 class Schedule(NamedTuple):
     """A protocol's numbers, as arguments, so that they need no new compilation."""
 
@@ -26,15 +33,21 @@ class Schedule(NamedTuple):
     samples: Any
     burn_in: Any
     initial: Any
+    distances: Any = None  # of each unit from the first starting household, squared
 
     @classmethod
-    def of(cls, protocol: Protocol, shape: Shape, chances: tuple[float, ...] = ()) -> "Schedule":
+    def of(cls, protocol: Protocol, shape: Shape) -> "Schedule":
         stops = np.full(shape.stops, protocol.t_max, np.float64)
         stops[: len(protocol.times)] = protocol.times
         first, middle, samples = map(np.int32, protocol.window)
         burn_in = np.float64(protocol.burn_in * SLACK)
-        initial = np.array(chances, np.float64) if chances else protocol.initial.amount
-        return cls(stops * SLACK, first, middle, samples, burn_in, initial)
+        homes = protocol.initial.households
+        initial = np.isin(np.arange(shape.engine.m), homes) if homes else protocol.initial.amount
+        schedule = cls(stops * SLACK, first, middle, samples, burn_in, initial)
+        if not protocol.recording.spreading:
+            return schedule
+        distances = _squared_distances(shape.engine.shape, homes[0])
+        return schedule._replace(distances=distances.repeat(shape.engine.types))
 
 
 class Orders(NamedTuple):
@@ -66,7 +79,9 @@ def admit(
     def start(chosen: Array, carry: tuple[State, Table]) -> tuple[State, Table]:
         stream, point = of_chosen((orders.stream, rates["point"]), chosen)
         own, stream = arrangement(engine, table, stream, point)
-        census, stream = first_census(engine, shape.initial, schedule.initial, table | own, stream)
+        census, stream = first_census(
+            engine, shape.initial, schedule.initial, table | own, stream, point
+        )
         if shape.history:
             census = with_a_case(engine, census)
         rows = {name: carry[1][name].at[chosen].set(own[name], mode="drop") for name in own}

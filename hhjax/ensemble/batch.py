@@ -66,7 +66,7 @@ class Batch:
     def run(self, width: int, device: Any) -> None:
         self.device = device
         width = max(width // self.shape.pool, 1) * self.shape.pool
-        schedule = Schedule.of(self.protocol, self.shape, self.group.example.chances)
+        schedule = Schedule.of(self.protocol, self.shape)
         table = self.group.table()
         self.schedule, self.table = jax.device_put((schedule, table), device)
         self.lanes = jax.device_put(self._empty(width), device)

@@ -15,7 +15,8 @@ from hhjax.kernels.state import LaneRates, State, Table
 from hhjax.kernels.streams import Stream
 from hhjax.kernels.xla import LanesFirst, put_lanes
 
-_RECORDS = "infected", "households", "history", "censuses", "kind_totals"
+_RECORDS = "infected", "households", "history", "censuses", "distance_sums", "kind_totals"
+_FROM_ZERO = "events", "clock", "burden", "doses", "tests"
 _BY_LANE = "sizes", "sites", "owners"  # of a table: these have one row, or one a lane
 
 
@@ -30,14 +31,16 @@ def _matrix(array: Array, rows: int) -> Array:
     return array.reshape(rows, array.size // rows)
 
 
-def _epochs(rates: LaneRates, table: Table) -> tuple[Array, Array]:
-    """Their records, and each lane's first. With no programme, a lane's rates are its one epoch."""
+def _records(
+    name: str, fields: dict[str, type], rates: LaneRates, table: Table
+) -> tuple[Array, Array]:
+    """The epochs or the odds, and each lane's first. With no table, its rates are its only one."""
     width = rates["pace"].size
-    if (epochs := table["points"].get("epochs")) is None:
-        return buffers.records(buffers.EPOCH, rates, width), jnp.arange(width)
-    points, length = epochs["ends"].shape
-    flat = {name: values.ravel() for name, values in epochs.items()}
-    return buffers.records(buffers.EPOCH, flat, points * length), rates["point"] * length
+    if (columns := table["points"].get(name)) is None:
+        return buffers.records(fields, rates, width), jnp.arange(width)
+    points, length = next(iter(columns.values())).shape
+    flat = {field: values.ravel() for field, values in columns.items()}
+    return buffers.records(fields, flat, points * length), rates["point"] * length
 
 
 def given_buffers(shape: Shape, rates: LaneRates, table: Table, schedule: Schedule) -> Given:
@@ -46,14 +49,17 @@ def given_buffers(shape: Shape, rates: LaneRates, table: Table, schedule: Schedu
     found["sizes"] = jnp.zeros((1, 0), engine.census_shape[1])
     for name in table.keys() & found.keys():
         found[name] = _matrix(table[name], len(table[name]) if name in _BY_LANE else 1)
-    for name in table["points"].keys() & found.keys() - {"epochs"}:
+    for name in table["points"].keys() & found.keys() - {"epochs", "odds"}:
         found[name] = _matrix(table["points"][name], len(table["points"][name]))
-    found["epochs"], first_epoch = _epochs(rates, table)
-    rates = rates | {"first_epoch": first_epoch}
+    found["epochs"], first_epoch = _records("epochs", buffers.EPOCH, rates, table)
+    found["odds"], first_odds = _records("odds", buffers.ODDS, rates, table)
+    rates = rates | {"first_epoch": first_epoch, "first_odds": first_odds}
     found["rates"] = buffers.records(buffers.RATES, rates, first_epoch.size)
     plan = engine.fixed_plan | schedule._asdict() | {"pool": shape.pool}
     found["plan"] = buffers.records(buffers.PLAN, plan, 1)
     found["stops"] = schedule.stops[None]
+    if shape.recording.spreading:
+        found["distances"] = schedule.distances[None]
     return Given(**found)
 
 
@@ -123,7 +129,8 @@ def run_blocks(
     fresh = orders.fresh
     block = shape.engine.block_length
     state, log, own = admit(shape, lanes, orders, rates, table, schedule, _place)
-    state = state._replace(events=state.events * ~fresh, clock=jnp.where(fresh, 0, state.clock))
+    cleared: dict[str, Any] = {x: jnp.where(fresh, 0, getattr(state, x)) for x in _FROM_ZERO}
+    state = state._replace(**cleared)
     lanes = Lanes(state, log, own)
     given = given_buffers(shape, rates, table | own, schedule)
 

@@ -13,6 +13,7 @@ from hhjax.workspace import Arrays
 
 _SUMS = ("origin", "total", "total_early", "total_squared", "household_squares", "restarts")
 _KEPT = (*_SUMS, "sample", "balance", "kind_totals", "power", "infected", "households")
+_COSTS = "doses", "tests"
 
 _on_device = jax.jit(of_chosen)
 
@@ -46,6 +47,8 @@ def results(
     state, log, own = lanes
     wanted = {name: getattr(log, name) for name in _KEPT}
     wanted |= {"events": state.events, "clock": state.clock, "final": state.infected}
+    wanted |= {name: getattr(state, name) for name in ("burden", *_COSTS)}
+    wanted["distance_sums"] = log.distance_sums
     if engine.is_arranged and recording.households:
         wanted["household_sizes"] = own["sizes"]
     rows = _rows(wanted, chosen)
@@ -62,6 +65,8 @@ def results(
         found["households"] = engine.by_household(rows["households"][:, :samples])
     for name in {"infected", "households"} & found.keys():
         found[name][np.arange(samples) >= samples_alive[:, None]] = 0
+    if recording.spreading:
+        found["distance_squares"] = rows["distance_sums"][:, :samples]
     if recording.covariance:
         found["pair_sums"] = spectra.pair_sums(shape, rows["power"])
     if engine.households.groups:
@@ -69,6 +74,11 @@ def results(
     if engine.is_driven or recording.infections:
         found["final_infected"] = rows["final"]
         found["infections"] = engine.infections(rows["events"], rows["final"] + rows["balance"])
+    if engine.is_driven:
+        found["burden"] = rows["burden"] / pace + rows["final"] * protocol.t_max
+        found |= {name: rows[name] for name in _COSTS}
+        if engine.moves_by_steps:
+            found |= {name: np.full(len(pace), np.nan) for name in ("burden", *_COSTS)}
     return found
 
 

@@ -103,7 +103,8 @@ def start_again(
         fresh = shape.engine.start(censuses(chosen).T, clock, stream, theirs, table | own)
         return put_lanes(state, chosen, fresh)
 
-    return for_chosen(due, revive, lanes.state)._replace(events=lanes.state.events)
+    counted = {name: getattr(lanes.state, name) for name in ("events", "burden", "doses", "tests")}
+    return for_chosen(due, revive, lanes.state)._replace(**counted)
 
 
 def restart(

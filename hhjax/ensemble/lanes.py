@@ -83,6 +83,7 @@ class Log(NamedTuple):
 
     sample: Any  # the next one to take
     epoch: Any
+    parts_passed: Any  # of a season
     balance: Any  # those cured by treatments, less those infected at the start
     origin: Any
     total: Any
@@ -98,6 +99,7 @@ class Log(NamedTuple):
     store_every: Any  # in ticks
     next_store: Any
     waiting: Any  # the censuses in their buffer
+    distance_sums: Any  # at each sample, over the cases, of their squared distance
     kind_totals: Any
     power: Any  # the summed power spectrum along each axis
     infected: Any
@@ -131,6 +133,7 @@ def _log_types(shape: Shape) -> Log:
     return Log(
         sample=small,
         epoch=small,
+        parts_passed=whole,
         balance=whole,
         origin=real,
         total=real,
@@ -146,6 +149,7 @@ def _log_types(shape: Shape) -> Log:
         store_every=real,
         next_store=real,
         waiting=small,
+        distance_sums=((shape.stops * recording.spreading,), np.float64),
         kind_totals=((0 if engine.is_uniform else engine.kinds,), np.float64),
         power=((shape.fft_size // 2 + 1 if recording.covariance else 0,), np.float64),
         infected=((shape.stops * recording.infected,), engine.total_type),
@@ -166,6 +170,7 @@ def _stored(engine: Engine, width: int) -> State:
         jnp.zeros(width) if engine.moves_by_steps else whole,
         jnp.zeros(width),
         Stream(word, word),
+        *jnp.zeros((3, width)),
     )
 
 

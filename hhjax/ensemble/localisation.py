@@ -5,9 +5,9 @@ import functools
 import numpy as np
 from scipy.sparse.linalg import eigsh
 
+from hhjax.model.connectivity import part_sizes
 from hhjax.model.layouts import Layout
 from hhjax.model.links import Graph
-from hhjax.model.connectivity import part_sizes
 from hhjax.model.point import Point
 
 _RIVAL_GROWTH = 0.5  # the second eigenvalue of a network's links, over the first

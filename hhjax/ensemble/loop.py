@@ -17,9 +17,21 @@ from hhjax.kernels.streams import Stream
 from hhjax.kernels.xla import gather, gather_of_point, put_lanes, take_lanes
 
 
-def _in_force(rates: LaneRates, table: Table, epoch: Array) -> LaneRates:
-    epochs = table["points"].get("epochs", {})
-    return rates | {name: gather_of_point(epochs[name], rates["point"], epoch) for name in epochs}
+def _in_force(rates: LaneRates, table: Table, epoch: Array, parts_passed: Any = 0) -> LaneRates:
+    def row_of(name: str, index: Array) -> LaneRates:
+        columns = table["points"].get(name, {})
+        return {key: gather_of_point(columns[key], rates["point"], index) for key in columns}
+
+    rates = rates | row_of("epochs", epoch)
+    if "odds" not in rates:
+        return rates
+    return rates | row_of("odds", rates["odds"] + parts_passed % rates["parts"])
+
+
+def _part_ends(rates: LaneRates, log: Log) -> Array:
+    """The tick at which the season's part ends, if the method stops for that."""
+    ticks = rates.get("part_ticks", 0.0)
+    return jnp.where(ticks > 0, (log.parts_passed + 1) * ticks, np.inf)
 
 
 def _add_to_sums(log: Log, state: State, counted: Array, schedule: Schedule) -> Log:
@@ -43,6 +55,10 @@ def _observe(shape: Shape, lanes: Lanes, table: Table, arrived: Array, schedule:
 
     def snapshot(chosen: Array, households: Array) -> Array:
         return households.at[chosen, sample[chosen]].set(take_lanes(census, chosen).T, mode="drop")
+
+    def add_distances(chosen: Array, sums: Array) -> Array:
+        counts = take_lanes(census, chosen)[: len(schedule.distances)]
+        return sums.at[chosen, sample[chosen]].set(schedule.distances @ counts, mode="drop")
 
     def add_power(chosen: Array, power: Array) -> Array:
         found = spectra.power(shape, take_lanes(census, chosen).T[:, None])
@@ -74,6 +90,8 @@ def _observe(shape: Shape, lanes: Lanes, table: Table, arrived: Array, schedule:
         log = log._replace(infected=infected.set(state.infected, mode="drop"))
     if shape.recording.households:
         log = log._replace(households=for_chosen(arrived, snapshot, log.households))
+    if shape.recording.spreading:
+        log = log._replace(distance_sums=for_chosen(arrived, add_distances, log.distance_sums))
     if shape.recording.covariance:
         log = log._replace(power=for_chosen(counted, add_power, log.power))
     return Lanes(state, log._replace(sample=sample + arrived), own)
@@ -88,17 +106,35 @@ def _intervene(shape: Shape, lanes: Lanes, rates: LaneRates, table: Table, due: 
 
     # The treated censuses wait in a buffer. XLA would copy a population that one loop both reads
     # and writes, even when no lane is due.
-    def cure(chosen: Array, censuses: Array) -> Array:
-        ending, stream = of_chosen((rates, state.stream), chosen)
-        treated = treatment.treat(engine, take_lanes(census, chosen), ending, stream)
-        return censuses.at[chosen, 0].set(treated.T, mode="drop")
+    def cure(chosen: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        censuses, doses, tests = carry
+        ending, stream, theirs = of_chosen((rates, state.stream, own), chosen)
+        found = treatment.treat(engine, take_lanes(census, chosen), ending, table | theirs, stream)
+        return (
+            censuses.at[chosen, 0].set(found.census.T, mode="drop"),
+            doses.at[chosen].add(found.doses, mode="drop"),
+            tests.at[chosen].add(found.tests, mode="drop"),
+        )
 
-    censuses = for_chosen(due, cure, log.censuses)
+    censuses, doses, tests = for_chosen(due, cure, (log.censuses, state.doses, state.tests))
     starts = rates["ends"], state.stream.skip(treatment.words_used(engine, rates))
-    later = _in_force(rates, table, epoch)
+    later = _in_force(rates, table, epoch, log.parts_passed)
     fresh = history.start_again(shape, lanes, due, lambda at: censuses[at, 0], starts, later, table)
-    balance = log.balance + state.infected - fresh.infected
-    return Lanes(fresh, log._replace(epoch=epoch, balance=balance, censuses=censuses), own)
+    cured = state.infected - fresh.infected
+    burden = state.burden + jnp.where(due, cured * rates["ends"], 0)
+    log = log._replace(epoch=epoch, balance=log.balance + cured, censuses=censuses)
+    return Lanes(fresh._replace(burden=burden, doses=doses, tests=tests), log, own)
+
+
+def _enter_next_part(
+    shape: Shape, lanes: Lanes, rates: LaneRates, table: Table, due: Array
+) -> Lanes:
+    state, log, own = lanes
+    passed = log.parts_passed + due
+    later = shape.engine.own_rates(_in_force(rates, table, log.epoch, passed), table | own)
+    clock = _part_ends(rates, log) + shape.engine.first_wait(state, later)
+    state = state._replace(clock=jnp.where(due, clock, state.clock), stream=state.stream.skip(due))
+    return Lanes(state, log._replace(parts_passed=passed), own)
 
 
 def _rarely(shape: Shape, due: Array, work: Callable[[Lanes], Lanes], lanes: Lanes) -> Lanes:
@@ -118,11 +154,12 @@ def _block(shape: Shape, lanes: Lanes, rates: LaneRates, table: Table, schedule:
     if shape.history:
         lanes = history.next_generation(shape, lanes, running, rates)
         running &= ~history.awaits_pool(lanes.log)
-    rates = _in_force(rates, table, lanes.log.epoch)
+    rates = _in_force(rates, table, lanes.log.epoch, lanes.log.parts_passed)
     stop = gather(schedule.stops, jnp.minimum(lanes.log.sample, schedule.samples)) * pace
     until = jnp.minimum(stop, lanes.log.next_store) if shape.history else stop
     if engine.is_driven:
-        until = jnp.minimum(until, rates["ends"])
+        next_change = jnp.minimum(rates["ends"], _part_ends(rates, lanes.log))
+        until = jnp.minimum(until, next_change)
     state = engine.advance(lanes.state, rates, table | lanes.own, jnp.where(running, until, -1))
     lanes = lanes._replace(state=state)
     if shape.history:
@@ -137,10 +174,11 @@ def _block(shape: Shape, lanes: Lanes, rates: LaneRates, table: Table, schedule:
     alive = running & engine.is_alive(lanes.state.infected)
     arrived = alive & (lanes.state.clock > stop)
     if engine.is_driven:
-        changes = alive & (lanes.state.clock > rates["ends"]) & (rates["ends"] <= stop)
-        lanes = _rarely(
-            shape, changes, lambda x: _intervene(shape, x, rates, table, changes), lanes
-        )
+        changes = alive & (lanes.state.clock > next_change) & (next_change <= stop)
+        ends = changes & (next_change == rates["ends"])
+        lanes = _rarely(shape, ends, lambda x: _intervene(shape, x, rates, table, ends), lanes)
+        if "part_ticks" in rates:
+            lanes = _enter_next_part(shape, lanes, rates, table, changes & ~ends)
         arrived &= ~changes
     return _observe(shape, lanes, table, arrived, schedule)
 

@@ -19,6 +19,7 @@ class Recording(NamedTuple):
     households: bool = False
     covariance: bool = False
     infections: bool = False  # which a point with importation or interventions always records
+    spreading: bool = False  # the cases' distances from the first of `Initial.households`
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,17 +50,21 @@ class Protocol:
         """The estimated cost of one replica on one core."""
         engine = engine_for(point)
         rows = engine.census_shape[0]
-        snapshots = self.recording.households + 4 * self.recording.covariance
+        snapshots = (
+            self.recording.households + self.recording.spreading + 4 * self.recording.covariance
+        )
         per_sample = 5e-8 + 3e-9 * rows * (snapshots + 0.3 * (not engine.is_uniform))
         extra = 1e-6 + 1e-8 * rows * (1 + 10 * engine.is_arranged) + 3e-4 * self.quasi_stationary
+        if point.season:
+            extra += 5e-8 * self.t_max / point.season.part_length
         return engine.seconds(point) * self.t_max + per_sample * len(self.times) + extra
 
     def result_bytes(self, engine: Engine) -> int:
         """The size of one replica's arrays."""
         per_sample = np.dtype(engine.total_type).itemsize * self.recording.infected
-        per_sample += 2 * engine.m * self.recording.households
+        per_sample += 2 * engine.m * self.recording.households + 8 * self.recording.spreading
         pairs = 4 * engine.shape[0] if self.recording.covariance else 0
-        return 80 + 8 * len(engine.households.groups) + per_sample * len(self.times) + pairs
+        return 104 + 8 * len(engine.households.groups) + per_sample * len(self.times) + pairs
 
 
 class Task(NamedTuple):

@@ -28,7 +28,7 @@ struct Plan {
   i64 shift;
   i64 is_arranged;  // each replica has its own sizes, and so its own sites
   i64 is_open;      // to importation, so that nobody dies out
-  i64 is_driven;    // by importation or interventions
+  i64 is_driven;    // by importation, interventions or a season
   i64 first;        // the first sample that is summed
   i64 middle;       // the first of their later half
   i64 samples;
@@ -49,6 +49,9 @@ struct LaneRates {
   double pace;        // ticks in a unit of time
   i64 point;          // its row of the buffers that have one for each point
   i64 first_epoch;    // its row of `epochs` at the start
+  i64 first_odds;     // its point's first row of `odds`
+  i64 parts;          // of its season, for exact events; with none it is 1
+  double part_ticks;  // the length of each part, or 0 for a method that minds its own season
   i64 neighbours;     // the most households that one reaches; for leaps, the chords
   i64 behind;         // how far a window or a chord reaches back
   i64 ahead;          // for leaps, how far a chord reaches on
@@ -59,23 +62,40 @@ struct LaneRates {
 // What holds between two changes of a programme.
 // A process happens if 31 random bits are at most its threshold, so -1 is never.
 struct Epoch {
-  double ends;  // the tick at which the next epoch starts, with this treatment
+  double ends;  // the tick at which the next epoch starts
+  i64 odds;     // for exact events, the row of its point's odds in a season's first part
+
+  // The round that ends it. kernels/rounds.py explains them.
   i64 treat;
   i64 by_household;
-
-  // For exact events.
-  double slowness;  // a tick over the mean wait of one actor
-  i64 recovers;     // these three thresholds are cumulative, except for tokens
-  i64 stays_home;
-  i64 goes_out;
-  i64 import_sources;  // the actors that stand for importation
-  i64 admits;          // their threshold
+  i64 efficacy;
+  i64 never;
+  i64 who;
+  i64 screens;
+  i64 then_household;
+  i64 sensitivity;
+  i64 false_positives;
 
   // For leaps. engines/leap_steps.py explains them.
   double head_ends;
   i64 head;
   i64 whole;
   i64 tail;
+};
+
+// What an exact attempt may do, in one epoch and one part of a season.
+struct Odds {
+  double slowness;  // a tick over the mean wait of one actor
+  i64 dose_fails;   // these thresholds are cumulative; for tokens the last three are alternatives
+  i64 found_alone;
+  i64 found;  // above `found_alone`, the case's housemates get a dose too
+  i64 recovers;
+  i64 stays_home;
+  i64 goes_out;
+  i64 household_efficacy;
+  i64 import_sources;  // the actors that stand for importation
+  i64 admits;          // their threshold
+  double importation;  // over the rate of one actor
 };
 
 struct Replica {
@@ -86,6 +106,9 @@ struct Replica {
   i64 squares;
   i64 events;
   double recoveries;  // a leap's estimate, in place of `events`
+  double burden;      // kernels/state.py explains it
+  double doses;
+  double tests;
   i64 tokens;
   i64 is_fresh;    // only its census and its stream are set
   i64 is_leaping;  // its step is spread over several launches, and has begun
@@ -94,6 +117,7 @@ struct Replica {
   // ensemble/lanes.py explains the rest.
   i64 sample;
   i64 epoch;
+  i64 parts_passed;
   i64 balance;
   i64 restarts;
   i64 deaths;
@@ -144,6 +168,7 @@ enum RowCount : u8 { kOne, kEachReplica, kOneOrEachReplica, kSome };
   X(kHouseholds, kNarrow, kEachReplica)   \
   X(kHistory, kNarrow, kEachReplica)      \
   X(kCensuses, kNarrow, kEachReplica)     \
+  X(kDistanceSums, kReals, kEachReplica)  \
   X(kKindTotals, kReals, kEachReplica)
 
 // These are only read.
@@ -151,7 +176,9 @@ enum RowCount : u8 { kOne, kEachReplica, kOneOrEachReplica, kSome };
   X(kPlan, kLongs, kOne)                  \
   X(kRates, kLongs, kEachReplica)         \
   X(kEpochs, kLongs, kSome)               \
+  X(kOdds, kLongs, kSome)                 \
   X(kStops, kReals, kOne)                 \
+  X(kDistances, kReals, kOne)             \
   X(kSizes, kNarrow, kOneOrEachReplica)   \
   X(kSites, kInts, kSome)                 \
   X(kOwners, kInts, kOneOrEachReplica)    \

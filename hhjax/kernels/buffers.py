@@ -41,6 +41,7 @@ LINKS = Window, Stencil, Graph
 PLAN = _fields("Plan")
 RATES = _fields("LaneRates")
 EPOCH = _fields("Epoch")
+ODDS = _fields("Odds")
 REPLICA = _fields("Replica")
 ITEM_TYPES = _buffers("HH_CHANGED") | _buffers("HH_GIVEN")
 

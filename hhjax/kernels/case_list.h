@@ -3,6 +3,7 @@
 #define HHJAX_CASE_LIST_H
 
 #include "census.h"
+#include "rounds.h"
 #include "steps.h"
 
 namespace hh {
@@ -78,14 +79,42 @@ struct CaseList {
     add_up(replica, counts);
   }
 
-  HH_STEP void treat(const Plan& /*plan*/, Replica& replica, const Treatment& treatment) const {
+  HH_STEP i64 size_of(const Plan& plan, i64 home) const {
+    return household_sizes.size > 0 ? i64{household_sizes[home]} : plan.n;
+  }
+
+  HH_STEP Costs treat(const Plan& plan, Replica& replica, const Treatment& treatment) const {
+    if (treatment.round.then_household == 0) return treat_list(plan, replica, treatment);
+    Costs costs{};
+    NextWords next{0, replica.infected};
+    for (i64 home = 0; home < counts.size; ++home) {
+      const auto size = [&](i64 /*type*/) HH_INLINE { return size_of(plan, home); };
+      treatment.treat_household(home, counts.part(home, 1), size, next, costs);
+    }
+    enrol(plan, replica);
+    return costs;
+  }
+
+  HH_STEP i64 uninfected_reached(const Plan& plan, i64 cases, const Treatment& treatment) const {
+    if (treatment.round.by_household == 0)
+      return treatment.reached_among(cases, plan.people - cases);
+    i64 reached = 0;
+    for (i64 home = 0; home < counts.size; ++home)
+      reached += i64{treatment.reaches_household(home)} * (size_of(plan, home) - counts[home]);
+    return reached;
+  }
+
+  // The cases take their words in the order of the list.
+  HH_STEP Costs treat_list(const Plan& plan, Replica& replica, const Treatment treatment) const {
     const i64 cases = replica.infected;
+    Costs costs{};
+    treatment.treat_uninfected(cases, uninfected_reached(plan, cases, treatment), costs);
     i64 kept = 0;
     i64 squares = replica.squares;
     for (i64 person = 0; person < cases; ++person) {
       const Home home = homes[person];
       const i32 count = counts[home];
-      const i32 cured = i32{!treatment.spares(person, home)};
+      const i32 cured = treatment.treat_person({person, home, 0, true, true}, false, costs);
       counts[home] = Count(count - cured);
       homes[kept] = home;
       kept += 1 - cured;
@@ -93,6 +122,7 @@ struct CaseList {
     }
     replica.infected = kept;
     replica.squares = squares;
+    return costs;
   }
 };
 

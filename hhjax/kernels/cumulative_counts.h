@@ -3,6 +3,7 @@
 #define HHJAX_CUMULATIVE_COUNTS_H
 
 #include "census.h"
+#include "rounds.h"
 #include "steps.h"
 
 namespace hh {
@@ -95,20 +96,32 @@ struct CumulativeCounts {
     replica.squares = squares;
   }
 
-  HH_STEP void treat(const Plan& plan, Replica& replica, const Treatment& treatment) const {
+  // The households with a case take their words first.
+  HH_STEP Costs treat(const Plan& plan, Replica& replica, const Treatment treatment) const {
     take_census();
-    i64 person = 0;
+    const i64 healthy = counts[0];
+    const auto size = [&](i64 /*type*/) HH_INLINE { return plan.n; };
+    Costs costs{};
+    NextWords next{0, replica.infected};
     i64 household = 0;
     for (i64 k = 1; k <= plan.n; ++k) {
       const i64 end = household + counts[k];
       for (counts[k] = 0; household < end; ++household) {
-        i64 kept = 0;
-        for (i64 member = 0; member < k; ++member)
-          kept += i64{treatment.spares(person++, household)};
-        ++counts[kept];
+        i32 count = i32(k);
+        treatment.treat_household(household, Span<i32>{&count, 1}, size, next, costs);
+        ++counts[count];
       }
     }
+    if (treatment.round.then_household != 0) {
+      for (i32 count = 0; household < plan.m; ++household)
+        treatment.treat_household(household, Span<i32>{&count, 1}, size, next, costs);
+    } else {
+      const i64 together = treatment.round.by_household != 0 ? plan.n : 1;
+      const i64 reached = treatment.reached_among(next.others, healthy * plan.n / together);
+      treatment.treat_uninfected(next.others, reached * together, costs);
+    }
     enrol(plan, replica);
+    return costs;
   }
 };
 

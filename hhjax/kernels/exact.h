@@ -13,13 +13,20 @@ namespace {
 
 inline constexpr i64 kLongestRun = 1 << 16;  // so that 32 bits hold `moments`
 
+template <class Own>
+HH_STEP const Odds& odds_of(const Own& own) {
+  const i64 part = own.rates.parts > 1 ? own.replica.parts_passed % own.rates.parts : 0;
+  return whole<const Odds>(
+      own.batch.buffers[kOdds])[own.rates.first_odds + own.epoch().odds + part];
+}
+
 struct ExactEvents {
   template <class Own>
   static HH_STEP void set_clock(const Own& own, double from) {
     Replica& replica = own.replica;
-    const Epoch& epoch = own.epoch();
-    const i64 actors = own.is_alive() ? own.population.actors(replica) + epoch.import_sources : 0;
-    const float alone = pause<One>(One::low(next_word(replica)), float(epoch.slowness));
+    const Odds& odds = odds_of(own);
+    const i64 actors = own.is_alive() ? own.population.actors(replica) + odds.import_sources : 0;
+    const float alone = pause<One>(One::low(next_word(replica)), float(odds.slowness));
     replica.clock = from + double{wait<One>(alone, i32(actors))};
   }
 };
@@ -38,7 +45,7 @@ HH_STEP ExactSlot<Population> open_slot(const Batch& batch, i64 index) {
 template <class P, class Population>
 HH_STEP void load(Moving<P>& now, int lane, const ExactSlot<Population>& own) {
   const Replica& replica = own.replica;
-  const Epoch& epoch = own.epoch();
+  const Odds& odds = odds_of(own);
   P::put(now.position, lane, replica.position);
   P::put(now.stride, lane, replica.stride);
   P::put(now.clock, lane, replica.clock);
@@ -47,12 +54,18 @@ HH_STEP void load(Moving<P>& now, int lane, const ExactSlot<Population>& own) {
   P::put(now.tokens, lane, replica.tokens);
   P::put(now.moments, lane, 0);
   P::put(now.events, lane, 0);
-  P::put(now.slowness, lane, epoch.slowness);
-  P::put(now.recovers, lane, epoch.recovers);
-  P::put(now.stays_home, lane, epoch.stays_home);
-  P::put(now.goes_out, lane, epoch.goes_out);
-  P::put(now.import_sources, lane, epoch.import_sources);
-  P::put(now.admits, lane, epoch.admits);
+  P::put(now.doses, lane, 0);
+  P::put(now.burden, lane, replica.burden);
+  P::put(now.slowness, lane, odds.slowness);
+  P::put(now.dose_fails, lane, odds.dose_fails);
+  P::put(now.found_alone, lane, odds.found_alone);
+  P::put(now.found, lane, odds.found);
+  P::put(now.recovers, lane, odds.recovers);
+  P::put(now.stays_home, lane, odds.stays_home);
+  P::put(now.goes_out, lane, odds.goes_out);
+  P::put(now.household_efficacy, lane, odds.household_efficacy);
+  P::put(now.import_sources, lane, odds.import_sources);
+  P::put(now.admits, lane, odds.admits);
   P::put(now.neighbours, lane, own.rates.neighbours);
   P::put(now.behind, lane, own.rates.behind);
   P::put(now.first_offset, lane, own.rates.point * own.batch.buffers[kOffsets].width);
@@ -65,6 +78,8 @@ HH_STEP void unload(Replica& replica, const Moving<P>& now, int lane, i64 attemp
   replica.infected = P::get(now.infected, lane);
   replica.tokens = P::get(now.tokens, lane);
   replica.events += P::get(now.events, lane);
+  replica.doses += P::get(now.doses, lane);
+  replica.burden = P::get(now.burden, lane);
   replica.squares += (2 * i64{P::get(now.moments, lane)}) + P::get(now.events, lane);
   replica.left -= attempts;
 }
@@ -73,7 +88,9 @@ HH_STEP void unload(Replica& replica, const Moving<P>& now, int lane, i64 attemp
 template <class P, class Population>
 HH_STEP typename P::Int attempt(const Sizes<P>& sizes, Moving<P>& now, const Population& population,
                                 const Offer<P>& offered) {
+  auto before = now.infected;
   auto actors = population.move(sizes, now, offered);
+  if (sizes.has_outcomes) now.burden = P::plus_times(now.burden, before - now.infected, now.clock);
   now.clock = P::later(now.clock, wait<P>(offered.alone, actors));
   return actors;
 }

@@ -70,7 +70,7 @@ struct Homes {
     replica.squares = team.sum(squares);
   }
 
-  HH_STEP void treat(const Plan& plan, Replica& replica, const Treatment& treatment) const {
+  HH_STEP Costs treat(const Plan& plan, Replica& replica, const Treatment& treatment) const {
     const auto cases = [&](i32 i) HH_INLINE {
       i32 together = 0;
       for (i64 type = 0; type < plan.types; ++type) together += room.counts(type)[i];
@@ -78,6 +78,7 @@ struct Homes {
     };
     const SumsBefore<One, Team> sums{room.running_sums(), i32(plan.m)};
     Team own = team;
+    Costs of_cases{};
     sums.add(own, cases);
     team.sync();
     for (i32 i = team.rank; i < plan.m; i += team.size) {
@@ -85,11 +86,12 @@ struct Homes {
       for (i64 type = 0; type < plan.types; ++type) {
         i32 kept = 0;
         for (i32 left = room.counts(type)[i]; left > 0; --left)
-          kept += i32{treatment.spares(person++, i)};
+          kept += 1 - treatment.treat_person({person++, i, type, true, true}, false, of_cases);
         counts[(i * plan.types) + type] = u8(kept);
       }
     }
     enrol(plan, replica);
+    return {};
   }
 };
 

@@ -110,6 +110,7 @@ struct One {
   static HH_STEP Real from_bits(Int value) { return recast<Real>(value); }
 #endif
   static HH_STEP Time later(Time clock, Real wait) { return clock + double{wait}; }
+  static HH_STEP Time plus_times(Time sum, Int factor, Time time) { return sum + (factor * time); }
   // A bit for each lane that is past its time or has no actor.
   static HH_STEP u32 halted(Time clock, Time until, Int actors) {
     return u32{clock > until} | u32{actors == 0};

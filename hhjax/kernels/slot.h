@@ -5,6 +5,7 @@
 #define HHJAX_SLOT_H
 
 #include "census.h"
+#include "rounds.h"
 #include "team.h"
 
 namespace hh {
@@ -28,12 +29,17 @@ struct Slot {
   }
   HH_STEP bool has(Name name) const { return batch.buffers[name].width > 0; }
   HH_STEP const Epoch& epoch() const { return epoch_of(batch, rates, replica); }
+  HH_STEP double part_ends() const { return double(replica.parts_passed + 1) * rates.part_ticks; }
+  HH_STEP bool part_ends_first() const {
+    return rates.part_ticks > 0 && part_ends() < epoch().ends;
+  }
+  HH_STEP double next_change() const { return part_ends_first() ? part_ends() : epoch().ends; }
   HH_STEP double stop() const { return own<const double>(kStops)[replica.sample] * rates.pace; }
   HH_STEP bool is_alive() const { return replica.infected > 0 || plan.is_open != 0; }
 
   // The tick up to which it may move with nothing else to do.
   HH_STEP double until() const {
-    const double next = stop() < epoch().ends ? stop() : epoch().ends;
+    const double next = stop() < next_change() ? stop() : next_change();
     return has(kHistory) && replica.next_store < next ? replica.next_store : next;
   }
 
@@ -81,18 +87,34 @@ struct Slot {
     const Epoch& ending = epoch();
     if (ending.treat >= 0) {
       const i64 before = replica.infected;
-      Treatment treatment{};
-      treatment.position = replica.position;
-      treatment.stride = replica.stride;
-      treatment.threshold = i32(ending.treat);
-      treatment.by_household = ending.by_household != 0;
-      population.treat(plan, replica, treatment);
+      const Treatment treatment{replica.position, replica.stride, ending};
+      const Costs costs = population.treat(plan, replica, treatment);
+      replica.doses += double(costs.doses);
+      replica.tests += double(costs.tests);
+      replica.burden += double(before - replica.infected) * ending.ends;
       replica.position += u64(plan.people) * replica.stride;
       replica.balance += before - replica.infected;
       charge((4 * before) + population.counts.size);
     }
     ++replica.epoch;
     Method::set_clock(*this, ending.ends);
+  }
+
+  HH_STEP void enter_next_part() const {
+    const double now = part_ends();
+    ++replica.parts_passed;
+    Method::set_clock(*this, now);
+  }
+
+  HH_STEP void add_distances() const {
+    const Span<const double> distances = whole<const double>(batch.buffers[kDistances]);
+    population.take_census();
+    charge(distances.size);
+    double sum = 0;
+    for (i64 unit = team.rank; unit < distances.size; unit += team.size) {
+      if (population.counts[unit] != 0) sum += distances[unit] * population.counts[unit];
+    }
+    team.add(own<double>(kDistanceSums)[replica.sample], sum);
   }
 
   // It returns the sum over households of their count squared, which spans their types.
@@ -136,6 +158,7 @@ struct Slot {
     }
     if (has(kInfected) && team.rank == 0) own<i32>(kInfected)[sample] = i32(replica.infected);
     if (has(kHouseholds)) copy_census(kHouseholds, sample);
+    if (has(kDistanceSums)) add_distances();
     if (sample == plan.samples) population.take_census();  // a survivor ends with its counts true
     ++replica.sample;
     return true;
@@ -152,7 +175,10 @@ struct Slot {
       if (has(kHistory) && replica.stored == replica.store_limit) return false;  // for its pool
       if (!is_alive() && has(kHistory)) restart();
       if (!is_alive() || replica.left <= 0) return false;
-      if (replica.clock > epoch().ends && epoch().ends <= stop()) {
+      const bool changes = replica.clock > next_change() && next_change() <= stop();
+      if (changes && part_ends_first()) {
+        enter_next_part();
+      } else if (changes) {
         intervene();
       } else if (has(kHistory) && replica.clock > replica.next_store) {
         store();

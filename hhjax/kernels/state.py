@@ -28,6 +28,11 @@ class State(NamedTuple):
     # not depend on where it pauses, and a float64, as a float32 would stall.
     clock: Array
     stream: Stream
+    # These are float64, and are kept only if `is_driven`. The ticks spent infected so far are
+    # `burden + infected * now`, so each change takes its size times its tick off `burden`.
+    burden: Array
+    doses: Array
+    tests: Array
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,7 @@ class Structure:
     side: int  # of a stencil's square, or 0
     is_arranged: bool  # each replica places the sizes at random
     is_open: bool  # to importation, so that nobody dies out
-    is_driven: bool  # by importation or interventions, so that rates go by epochs
+    is_driven: bool  # by importation, interventions or a season, so that rates go by epochs
 
     @property
     def n(self) -> int:

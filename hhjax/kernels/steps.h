@@ -25,7 +25,9 @@ struct Sizes {
   i32 shift;
   i32 links;
   bool is_open;
-  bool is_driven;
+  bool is_driven;     // so that an attempt may be void
+  bool has_outcomes;  // so that the burden is counted
+  bool detects;
   bool has_sizes;
   bool has_even_links;
   Span<const i32> offsets;
@@ -42,6 +44,8 @@ struct Sizes {
     links = i32(plan.links);
     is_open = plan.is_open != 0;
     is_driven = plan.is_driven != 0;
+    has_outcomes = is_driven;
+    detects = is_driven;
     has_sizes = batch.buffers[kSizes].width > 0;
     has_even_links = batch.buffers[kTargets].width > 0;
     targets = whole<const i32>(batch.buffers[kTargets]);
@@ -57,14 +61,20 @@ struct Moving {
   typename P::Word stride;
   typename P::Time clock;
   typename P::Time until;
+  typename P::Time burden;
   typename P::Real slowness;
   Int infected;
   Int moments;  // the sum of each change times its count, since they were loaded
   Int events;   // since they were loaded
+  Int doses;    // since they were loaded
   Int tokens;
+  Int dose_fails;
+  Int found_alone;
+  Int found;
   Int recovers;
   Int stays_home;
   Int goes_out;
+  Int household_efficacy;
   Int neighbours;
   Int behind;
   Int first_offset;  // of its point's stencil
@@ -144,6 +154,8 @@ HH_STEP void choose_action(const Sizes<P>& sizes, const Moving<P>& now, const Dr
   member |= ~exceeds<P>(drawn.what, now.recovers);  // all bits set is kRecovery
   if (sizes.is_driven)
     member = P::pick(exceeds<P>(drawn.what, now.goes_out), P::all(kNothing), member);
+  if (sizes.detects)
+    member = P::pick(exceeds<P>(drawn.what, now.dose_fails), member, P::all(kNothing));
   auto offset = choice + 1;
   if (sizes.links == kStencil) offset = P::gather(sizes.offsets, now.first_offset + choice);
   if (sizes.links == kWindow)
@@ -164,6 +176,7 @@ template <class P>
 HH_STEP void offer_thinned(const Sizes<P>& sizes, Moving<P>& now, Offer<P>& offer) {
   Draw<P> drawn = draw(now);
   offer.who = drawn.who;
+  offer.what = drawn.what;
   offer.alone = pause<P>(drawn.when, now.slowness);
   choose_action(sizes, now, drawn, offer.own);
   if (sizes.is_open) choose_import(sizes, now, drawn, offer.imported);
@@ -175,8 +188,9 @@ HH_STEP typename P::Int count_actors(const Sizes<P>& sizes, const Moving<P>& now
   return sizes.is_open ? now.infected + now.import_sources : now.infected;
 }
 
+// It counts the dose of a case that is found.
 template <class P>
-HH_STEP Actor<P> pick_actor(const Sizes<P>& sizes, const Moving<P>& now, const Offer<P>& offer) {
+HH_STEP Actor<P> pick_actor(const Sizes<P>& sizes, Moving<P>& now, const Offer<P>& offer) {
   auto person = P::below(offer.who, count_actors(sizes, now));
   auto is_import = P::all(0);
   auto offset = offer.own.offset;
@@ -187,6 +201,7 @@ HH_STEP Actor<P> pick_actor(const Sizes<P>& sizes, const Moving<P>& now, const O
     offset = P::pick(is_import, offer.imported.offset, offset);
     member = P::pick(is_import, offer.imported.member, member);
   }
+  if (sizes.detects) now.doses -= ~(exceeds<P>(offer.what, now.found) | is_import);
   return {person, is_import, offset, member};
 }
 

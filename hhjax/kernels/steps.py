@@ -5,6 +5,8 @@ housemate or a person outside. Members of a household are alike, so its first `k
 infected ones. An attempt on one of those, or on a member that a smaller household lacks, only
 spends time. No running sum of rates is kept, so none can drift.
 
+A case may also be found. That is a dose, and then a recovery unless the dose fails.
+
 Importation is a few more actors, the *import sources*, each of which may attempt to infect anyone.
 """
 
@@ -77,6 +79,7 @@ def choose_action(structure: Structure, rates: LaneRates, table: Table, drawn: D
     member = jnp.where(exceeds(drawn.what, rates["recovers"]), member, RECOVERY)
     if structure.is_driven:
         member = jnp.where(exceeds(drawn.what, rates["goes_out"]), NOTHING, member)
+        member = jnp.where(exceeds(drawn.what, rates["dose_fails"]), member, NOTHING)
     if structure.links is Stencil:
         offset = gather_of_point(table["points"]["offsets"], rates["point"], choice)
     elif structure.links is Graph:
@@ -142,9 +145,10 @@ def advance(
     actions = [pack(*choose_action(structure, wide, table, drawn))]
     if structure.is_open:
         actions.append(pack(*choose_import(structure, wide, drawn)))
+    is_found = ~exceeds(drawn.what, wide["found"])
 
     def attempt(index: Array, carry: Any) -> Any:
-        population, infected, clock, tally = carry
+        population, infected, clock, tally, outcomes = carry
         who, alone = unpack(row(actors, index), np.uint32, np.float32)
         due = (clock <= until) & structure.is_alive(infected)
         offered = (unpack(row(words, index), np.int32, np.int32) for words in actions)
@@ -152,20 +156,29 @@ def advance(
         actor = pick_actor(who, infected, rates, *chosen)
         population, count, change = move(population, infected, actor)
         infected += change
+        if structure.is_driven:
+            burden, doses = outcomes
+            is_dosed = row(is_found, index) & due & jnp.logical_not(actor.is_import)
+            outcomes = burden - change * clock, doses + is_dosed
         everyone = infected + rates["import_sources"] if structure.is_open else infected
         clock += jnp.where(due, wait(alone, everyone), 0)
         # Each array costs XLA a call, so three counters share one.
         tally += ((change * (2 * count + change)) << 14) + ((change & 1) << 7) + due
-        return population, infected, clock, tally
+        return population, infected, clock, tally, outcomes
 
-    start = state.population, state.infected, state.clock, 0 * state.infected
-    population, infected, clock, tally = lax.fori_loop(
+    outcomes = (state.burden, state.doses) if structure.is_driven else ()
+    start = state.population, state.infected, state.clock, 0 * state.infected, outcomes
+    population, infected, clock, tally, outcomes = lax.fori_loop(
         np.int32(0), np.int32(block), attempt, start, unroll=_UNROLL
     )
-    squares = tally >> 14
-    events = (tally >> 7) & 127
-    attempts = tally & 127
-    stream = state.stream.skip(attempts)
-    return State(
-        population, infected, state.squares + squares, state.events + events, clock, stream
+    burden, doses = outcomes or (state.burden, state.doses)
+    return state._replace(
+        population=population,
+        infected=infected,
+        squares=state.squares + (tally >> 14),
+        events=state.events + ((tally >> 7) & 127),
+        clock=clock,
+        stream=state.stream.skip(tally & 127),
+        burden=burden,
+        doses=doses,
     )

@@ -20,6 +20,10 @@ HH_STEP auto next_word(Stream& stream) -> decltype(mix(stream.position)) {
   return mix(stream.position);
 }
 
+HH_STEP u64 branch(u64 word, i64 index) {
+  return mix(word + (u64(index + 1) * 0x9E3779B97F4A7C15ULL));
+}
+
 template <class Half>
 HH_STEP Half next_half(Half earlier, Half later) {
   Half x = (earlier + later) * 0x9E3779B1U;

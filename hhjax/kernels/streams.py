@@ -33,6 +33,11 @@ class Stream(NamedTuple):
         axes = (None,) * index.ndim
         return mix(self.position[axes] + (index[..., None] + _U64(1)) * self.stride[axes])
 
+    def own_words(self, index: Array) -> Array:
+        """The same, for indices whose last axis is the lanes already, or has length 1."""
+        axes = (None,) * (index.ndim - 1)
+        return mix(self.position[axes] + (index.astype(_U64) + _U64(1)) * self.stride[axes])
+
     def grid(self, *shape: int) -> Array:
         """The next words, in this shape and a last axis of lanes."""
         return self.words(jnp.arange(np.prod(shape), dtype=_U64).reshape(shape))

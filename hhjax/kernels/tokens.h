@@ -3,6 +3,7 @@
 #define HHJAX_TOKENS_H
 
 #include "census.h"
+#include "rounds.h"
 #include "steps.h"
 
 namespace hh {
@@ -239,18 +240,18 @@ struct Tokens {
     add_up(replica, counts);
   }
 
-  HH_STEP void treat(const Plan& plan, Replica& replica, const Treatment& treatment) const {
-    i64 person = 0;
-    i64 unit = 0;
+  HH_STEP Costs treat(const Plan& plan, Replica& replica, const Treatment treatment) const {
+    take_census();
+    Costs costs{};
+    NextWords next{0, replica.infected};
     for (i64 household = 0; household < plan.m; ++household) {
-      for (i64 type = 0; type < plan.types; ++type) {
-        i32 kept = 0;
-        for (i32 left = cells[unit] & kCount; left > 0; --left)
-          kept += i32{treatment.spares(person++, household)};
-        counts[unit++] = u16(kept);
-      }
+      const auto size = [&](i64 type) HH_INLINE {
+        return Unit<One>(sites[2 * ((household * plan.types) + type)]).size;
+      };
+      treatment.treat_household(household, counts.part(household, plan.types), size, next, costs);
     }
     enrol(plan, replica);
+    return costs;
   }
 };
 

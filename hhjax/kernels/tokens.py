@@ -247,13 +247,14 @@ def move(
     infected = state.infected + change
     actors = jnp.where(structure.is_alive(infected), tokens + gain + rates["import_sources"], 0)
     ticks = steps.wait(steps.pause(structure, rates, drawn.when), actors)
-    moved = State(
-        state.population._replace(tokens=tokens + gain),
-        infected,
-        state.squares + change * (2 * count + change),
-        state.events + (change & 1),
-        state.clock + jnp.where(due, ticks, 0),
-        state.stream.skip(due),
+    moved = state._replace(
+        population=state.population._replace(tokens=tokens + gain),
+        infected=infected,
+        squares=state.squares + change * (2 * count + change),
+        events=state.events + (change & 1),
+        clock=state.clock + jnp.where(due, ticks, 0),
+        stream=state.stream.skip(due),
+        burden=state.burden - change * state.clock if structure.is_driven else state.burden,
     )
     return moved, write
 

@@ -45,11 +45,11 @@ def untried(monkeypatch):
 
 
 def test_a_kernel_with_one_wrong_rate_is_caught(untried, monkeypatch):
-    sound, column = native.call, list(buffers.EPOCH).index("recovers")
+    sound, column = native.call, list(buffers.ODDS).index("recovers")
 
     def wrong(changed, given, plan):
-        epochs = given.epochs.at[:, column].add(given.epochs[:, column] // 100)
-        return sound(changed, given._replace(epochs=epochs), plan)
+        odds = given.odds.at[:, column].add(given.odds[:, column] // 100)
+        return sound(changed, given._replace(odds=odds), plan)
 
     monkeypatch.setattr(native, "call", wrong)
     with pytest.warns(
@@ -235,10 +235,20 @@ def test_the_handler_checks_every_buffer(name, monkeypatch):
         sound = [np.asarray(buffer) for buffer in sound_buffers(Point.plain(3, 9, 1, 1, 1, 1))]
         call(sound)
         buffer = sound[index]
-        may_have_more_rows = name in ("epochs", "sites", "choices", "offsets", *LEAP_TABLES)
+        may_have_more_rows = name in ("epochs", "odds", "sites", "choices", "offsets", *LEAP_TABLES)
         rows = buffer[:0] if may_have_more_rows else np.concatenate([buffer] * 2)
         faults = [buffer.astype(np.float32), rows]
-        if name in ("replicas", "counts", "list", "infected", "plan", "rates", "epochs", "stops"):
+        if name in (
+            "replicas",
+            "counts",
+            "list",
+            "infected",
+            "plan",
+            "rates",
+            "epochs",
+            "odds",
+            "stops",
+        ):
             faults.append(buffer[:, :2])
         for fault in faults:
             with pytest.raises(Exception, match="hhjax's native kernel: "):

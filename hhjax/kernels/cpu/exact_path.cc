@@ -11,8 +11,8 @@ namespace {
 constexpr i64 kBeyondCache = 1 << 21;  // bytes of one list, from which fewer lanes are faster
 
 // What a hot loop may take for granted, and so need not test. A plain population is closed, has one
-// type, and has no programme that voids attempts.
-enum Assumed : u8 { kAnything, kClosedRing, kPlainRing, kPlainGraph };
+// type, and has no programme. A treated one is the same, but for rounds that void no attempt.
+enum Assumed : u8 { kAnything, kClosedRing, kTreatedRing, kPlainRing, kPlainGraph };
 
 template <Assumed kAssumed, class P>
 HH_STEP Sizes<P> assuming(Sizes<P> sizes) {
@@ -22,6 +22,8 @@ HH_STEP Sizes<P> assuming(Sizes<P> sizes) {
   if (kAssumed != kPlainGraph) sizes.has_even_links = false;
   if (kAssumed == kClosedRing) return sizes;
   sizes.is_driven = false;
+  sizes.detects = false;
+  sizes.has_outcomes = kAssumed == kTreatedRing;
   sizes.has_sizes = false;
   sizes.types = 1;
   return sizes;
@@ -32,14 +34,17 @@ constexpr bool kHasTokens = std::is_same_v<Population<One>, Tokens<One>>;
 
 // A programme of treatments alone voids no attempt, so its hot loop need not know of it.
 bool voids_attempts(const Batch& batch) {
-  constexpr i64 kCertain = 0x7fffffff;
-  const Plan& plan = plan_of(batch);
-  const Span<const Epoch> epochs = whole<const Epoch>(batch.buffers[kEpochs]);
-  for (i64 index = 0; plan.is_driven != 0 && index < epochs.size; ++index) {
-    const Epoch& epoch = epochs[index];
-    if (epoch.goes_out < kCertain) return true;
-    if (plan.form == kTokens && (epoch.recovers < kCertain || epoch.stays_home < kCertain))
-      return true;
+  const Span<const Odds> rows = whole<const Odds>(batch.buffers[kOdds]);
+  for (i64 index = 0; index < rows.size; ++index) {
+    if (rows[index].goes_out < kCertain) return true;
+  }
+  return false;
+}
+
+bool detects(const Batch& batch) {
+  const Span<const Odds> rows = whole<const Odds>(batch.buffers[kOdds]);
+  for (i64 index = 0; index < rows.size; ++index) {
+    if (rows[index].found >= 0) return true;
   }
   return false;
 }
@@ -47,9 +52,11 @@ bool voids_attempts(const Batch& batch) {
 Assumed most_assumed(const Batch& batch) {
   const Plan& plan = plan_of(batch);
   if (plan.is_open != 0 || plan.links == kStencil) return kAnything;
-  const bool is_plain = plan.types == 1 && !voids_attempts(batch);
+  const bool is_plain = plan.types == 1 && plan.is_driven == 0;
   if (plan.links == kGraph) return is_plain && plan.form == kTokens ? kPlainGraph : kAnything;
-  return is_plain && batch.buffers[kSizes].width == 0 ? kPlainRing : kClosedRing;
+  if (batch.buffers[kSizes].width != 0) return kClosedRing;
+  if (is_plain) return kPlainRing;
+  return voids_attempts(batch) || detects(batch) ? kClosedRing : kTreatedRing;
 }
 
 // A pack of replicas. A lane whose replica ends takes the next. When none is left it shadows
@@ -60,6 +67,7 @@ class Pack {
   Pack(const Batch& batch, void* scratch)
       : batch_(batch), replicas_(whole<Replica>(batch.buffers[kReplicas])) {
     sizes_.set(batch, plan_of(batch));
+    sizes_.detects = sizes_.is_driven && detects(batch);
     population_.borrow(scratch);
     for (i64& slot : slots_) slot = kNone;
   }
@@ -98,6 +106,8 @@ class Pack {
     now_.moments = now.moments;
     now_.events = now.events;
     now_.tokens = now.tokens;
+    now_.doses = now.doses;
+    now_.burden = now.burden;
     most = left;
     return halted;
   }
@@ -107,8 +117,9 @@ class Pack {
       if (assumed == kPlainGraph) return run_hot<kPlainGraph>(most);
     } else {
       if (assumed == kPlainRing) return run_hot<kPlainRing>(most);
+      if (assumed == kTreatedRing) return run_hot<kTreatedRing>(most);
     }
-    return assumed == kClosedRing ? run_hot<kClosedRing>(most) : run_hot<kAnything>(most);
+    return assumed == kAnything ? run_hot<kAnything>(most) : run_hot<kClosedRing>(most);
   }
 
   HH_STEP Own open(i64 index) const { return open_slot<Population<One>>(batch_, index); }

@@ -29,7 +29,7 @@ const char* fault_in_rows(const Batch& batch, const Plan& /*plan*/) {
       return "a buffer has the wrong number of rows";
   }
   if (!holds<Replica>(b[kReplicas], 1) || !holds<LaneRates>(b[kRates], 1) ||
-      !holds<Epoch>(b[kEpochs], 1))
+      !holds<Epoch>(b[kEpochs], 1) || !holds<Odds>(b[kOdds], 1))
     return "a record has the wrong fields";
   for (const Name name : {kCounts, kList, kSizes, kSites, kOwners, kOffsets, kTargets}) {
     if (b[name].rows * b[name].width >= 1LL << 31) return "a buffer is too long for 32-bit indices";
@@ -52,6 +52,8 @@ const char* fault_in_points(const Batch& batch, const Plan& plan) {
       return "a replica has no sites";
     if (rates.first_epoch < 0 || rates.first_epoch >= b[kEpochs].rows)
       return "a replica has no epochs";
+    if (rates.first_odds < 0 || rates.first_odds + rates.parts > b[kOdds].rows)
+      return "a replica has no odds";
   }
   return nullptr;
 }
@@ -64,6 +66,9 @@ const char* fault_in_records(const Batch& batch, const Plan& plan) {
   if (b[kInfected].width != 0 && b[kInfected].width < stops) return "infected is too short";
   if (b[kHouseholds].width != 0 && b[kHouseholds].width < stops * units)
     return "households is too short";
+  if (b[kDistanceSums].width != 0 &&
+      (b[kDistanceSums].width < stops || b[kDistances].width > units))
+    return "distance_sums is too short";
   for (const Name name : {kHouseholds, kHistory, kCensuses, kSizes}) {
     if (b[name].width % units != 0 || b[name].item_bytes != b[kCounts].item_bytes)
       return "a buffer of censuses does not match counts";

@@ -106,6 +106,7 @@ struct Paired {
   HH_EACH(bits)
   HH_EACH(from_bits)
   HH_EACH(later)
+  HH_EACH(plus_times)
   HH_EACH(lesser)
   HH_EACH(locate)
 

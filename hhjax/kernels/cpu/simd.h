@@ -189,6 +189,11 @@ struct Many {
   static HH_STEP Time later(Time clock, Real wait) {
     return {clock.front + front_half(wait), clock.back + back_half(wait)};
   }
+  static HH_STEP Time plus_times(Time sum, Int factor, Time time) {
+    const Real small = real(factor);
+    return {sum.front + (front_half(small) * time.front),
+            sum.back + (back_half(small) * time.back)};
+  }
   static HH_STEP u32 halted(Time clock, Time until, Int actors) {
     return signs(until.front - clock.front) | signs(until.back - clock.back) << u32{kWidth / 2} |
            signs(actors - 1);
