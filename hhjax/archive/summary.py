@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hhjax.archive.draws import RANGE, over_draws, with_range
 from hhjax.config.sections import DIMENSIONS, PARAMETERS
 from hhjax.text import spreadsheet_safe
 
@@ -30,9 +31,12 @@ def point_label(point: xr.Dataset | xr.DataArray, dims: Sequence[str]) -> str:
     )
 
 
-def series(dataset: xr.Dataset, along: str | None = None) -> Iterator[tuple[str, xr.Dataset]]:
+def series(
+    dataset: xr.Dataset, along: str | None = None, *, keeps_draws: bool = False
+) -> Iterator[tuple[str, xr.Dataset]]:
     """Each labelled line of the sweep along one dimension, or each point."""
-    dims = [dim for dim in sweep_dims(dataset) if dim != along]
+    kept = (along, "draw") if keeps_draws else (along,)
+    dims = [dim for dim in sweep_dims(dataset) if dim not in kept]
     for index in np.ndindex(*(dataset.sizes[dim] for dim in dims)):
         line = dataset.isel(dict(zip(dims, index, strict=True)))
         yield point_label(line, dims), line.sortby(along) if along and along != "case" else line
@@ -62,6 +66,11 @@ def summary_table(dataset: xr.Dataset) -> pd.DataFrame:
                 name = f"{stem}{group}{end}"  # a member called `drift` must not hide f_drift
                 name = f"f_{dim}_{group}{end}" if name in columns else name
                 columns[name] = dataset[f"f_{dim}{end}"].sel({dim: group})
+    for end in (end for end in ("", "_se") if "treat_needed" in dataset):
+        for chance in dataset.chance.values:
+            columns[f"treat_needed_{chance}{end}"] = dataset[f"treat_needed{end}"].sel(
+                chance=chance
+            )
     per_point = {name: array for name, array in columns.items() if set(array.dims) <= set(dims)}
     return pd.DataFrame(
         {k: v.variable.set_dims(sizes).values.ravel() for k, v in per_point.items()}
@@ -81,17 +90,21 @@ def _cell(row: dict[str, Any], name: str) -> str:
         return _plain(row[name])
     if math.isfinite(bound := row.get(f"{name}_lower_bound", math.nan)):
         return f"> {bound:.3g}"
+    if ends := [row[name + suffix] for suffix in RANGE if name + suffix in row]:
+        return with_range(row[name], *ends)
     return with_error(row[name], row.get(f"{name}_se", math.nan))
 
 
 def table_text(dataset: xr.Dataset, columns: Sequence[str]) -> str:
     """The fixed parameters, then the columns that exist: down the page if there is one point."""
+    dataset = over_draws(dataset)
     table = summary_table(dataset)
     dims = sweep_dims(dataset)
     fixed = [name for name in PARAMETERS if name in dataset.coords and not dataset[name].ndim]
     heading = f"{dataset.attrs['study']}: {point_label(dataset, fixed)}".removesuffix(": ")
     if "replica" in dataset.dims:
-        heading += f"; {dataset.sizes['replica']:,} replicas"
+        draws = f"{dataset.attrs['draws']:,} draws of " if "draws" in dataset.attrs else ""
+        heading += f"; {draws}{dataset.sizes['replica']:,} replicas"
     names = [*dims, *(name for name in columns if name in table)]
     cells = [[_cell(row, name) for name in names] for row in table[:MOST_ROWS].to_dict("records")]
     rows = [names, *cells] if dims else [list(pair) for pair in zip(names, cells[0], strict=True)]

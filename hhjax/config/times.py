@@ -10,11 +10,19 @@ from hhjax.config.sections import Config
 from hhjax.config.values import expand, tidy
 from hhjax.errors import SettingError
 
+_FEWEST_IN_PERIOD = 12  # samples, by default
+
 
 class Times(NamedTuple):
     samples: np.ndarray
     t_max: float
     resolved: dict[str, Any]  # the `simulation` keys that give them
+
+
+def season_period(config: Config) -> float | None:
+    if config.model.season is not None:
+        return config.model.season.period
+    return getattr(config.fitted, "period", None)
 
 
 def _default_step(config: Config) -> float:
@@ -26,7 +34,11 @@ def _default_step(config: Config) -> float:
             "simulation.sample_every",
             "has no default when gamma has several values. Give sample_every or times.",
         )
-    return 1 / first
+    period = season_period(config)
+    if period is None or period * first < 1:
+        return 1 / first
+    steps = math.ceil(period * first * (1 - 1e-12))  # so that samples cover each period alike
+    return period / (steps * math.ceil(_FEWEST_IN_PERIOD / steps))
 
 
 def _differ_by_rounding(one: float, other: float) -> bool:

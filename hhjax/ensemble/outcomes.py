@@ -8,6 +8,9 @@ import numpy as np
 from hhjax.model.programme import Factors, Programme
 from hhjax.workspace import Arrays
 
+COUNTED = ("infections", "burden", "doses", "tests")  # for each replica, up to t_max
+MARKS = ("change_time", "change_treat", "change_scales", "change_detect")
+
 
 def _mean(name: str, values: np.ndarray) -> dict[str, float]:
     error = values.std(ddof=1) / math.sqrt(values.size) if values.size > 1 else math.nan
@@ -35,8 +38,18 @@ def mean_path(paths: Iterable[np.ndarray], people: int) -> dict[str, np.ndarray]
 
 
 def totals(replicas: Arrays, people: int) -> dict[str, float]:
-    level = _mean("f_final", replicas["final_infected"] / people)
-    return level | _mean("infections_mean", replicas["infections"])
+    found = _mean("f_final", replicas["final_infected"] / people)
+    for name in (name for name in COUNTED if name in replicas):
+        found |= _mean(f"{name}_mean", replicas[name])
+    return found
+
+
+def averted(name: str, own: np.ndarray, baseline: np.ndarray) -> dict[str, float]:
+    """The share of the baseline's mean that is saved. Replicas of one index are paired."""
+    if not (scale := float(baseline.mean())) > 0:
+        return {name: math.nan, f"{name}_se": math.nan}
+    ratio = float(own.mean()) / scale
+    return _mean(name, (own - ratio * baseline) / scale) | {name: 1 - ratio}
 
 
 def elimination(replicas: Arrays) -> dict[str, float]:
@@ -52,7 +65,9 @@ def elimination(replicas: Arrays) -> dict[str, float]:
 
 
 def marks(programme: Programme) -> dict[str, np.ndarray]:
-    """When each change came, the share that it treated, and whether it left a rate scaled."""
-    rows = [(change.time, change.treat, change.factors != Factors()) for change in programme]
-    columns = np.array(rows, np.float64).reshape(-1, 3).T
-    return dict(zip(("change_time", "change_treat", "change_scales"), columns, strict=True))
+    """When each change came, the share that it treated, and what it left in force."""
+    rows = [
+        (c.time, c.treat, c.factors != Factors(), c.detection.alone + c.detection.together)
+        for c in programme
+    ]
+    return dict(zip(MARKS, np.array(rows, np.float64).reshape(-1, len(MARKS)).T, strict=True))

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
+from hhjax.archive.draws import over_draws
 from hhjax.archive.netcdf import Result
 from hhjax.archive.summary import series, with_error
 from hhjax.config.sections import Config
@@ -24,10 +25,10 @@ from hhjax.ensemble.summaries import by_group, summarize
 from hhjax.ensemble.task import Task
 from hhjax.model.point import Point
 from hhjax.names import LAYOUTS
-from hhjax.studies import simulation, spreading
+from hhjax.studies import comparisons, periods, simulation, spreading
 from hhjax.studies.base import Footprint, Load, Study, Unit
 from hhjax.studies.cautions import at_points, ensemble_cautions, rounding_cautions, step_cautions
-from hhjax.studies.ensemble_report import group_text, plan_text, scf_label
+from hhjax.studies.ensemble_report import coverage_text, group_text, plan_text, remarks
 from hhjax.studies.extrapolation import extrapolate_step
 from hhjax.studies.plan_cautions import driven_cautions
 from hhjax.studies.population import Population, layout_attributes
@@ -43,7 +44,7 @@ _INNER: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("survival", "f_mean", "f_trajectory", "distance_squared"), ("time",)),
     **dict.fromkeys(("f_member", "f_member_scf"), ("member",)),
     **dict.fromkeys(("f_size", "f_size_scf", "size_count"), ("size",)),
-    **dict.fromkeys(("change_time", "change_treat", "change_scales"), ("change",)),
+    **dict.fromkeys(outcomes.MARKS, ("change",)),
 }
 
 
@@ -84,6 +85,11 @@ class Ensemble(Study):
             self.protocol = protocol = dataclasses.replace(protocol, recording=recording)
         self.population = population = Population(config, **given)
         self.protocol = protocol = spreading.with_start(protocol, config, population)
+        burn_in = protocol.burn_in
+        self.season = population.fields[0].season
+        if self.season is not None:
+            self.periods = periods.whole_periods(protocol, self.season.period)
+            self.protocol = protocol = periods.over_whole_periods(protocol, self.season.period)
         self.spreads_from = config.initial.households[0] if spreading.is_recorded(config) else None
         for point in population.points:
             point.layout.require(config.study, distances=self.measures_covariance)
@@ -92,19 +98,22 @@ class Ensemble(Study):
         self.starts_steady = config.initial.steady
         self.grid_points = simulation.build_points(config, population, protocol)
         self.tasks = simulation.cut_into_tasks(self.grid_points, self.replicas, protocol)
+        # For each point, the first one that has the same tasks.
+        firsts: dict[int, int] = {}
+        self._firsts = [firsts.setdefault(id(tasks), i) for i, tasks in enumerate(self.tasks)]
+        self._distinct = list(firsts.values())
+        seconds = {index: protocol.seconds(self.grid_points[index]) for index in self._distinct}
         self.units = [
-            Unit(task.name, task.size * seconds)
-            for tasks, seconds in zip(
-                self.tasks, map(protocol.seconds, self.grid_points), strict=True
-            )
-            for task in tasks
+            Unit(task.name, task.size * seconds[index])
+            for index in self._distinct
+            for task in self.tasks[index]
         ]
         self.resolved = config.resolved(
             initial=simulation.resolved_start(config, protocol),
             simulation=keys.model_dump(exclude_none=True)
             | resolved_order(config)
             | times.resolved
-            | {"burn_in": protocol.burn_in, "quasi_stationary": protocol.quasi_stationary},
+            | {"burn_in": burn_in, "quasi_stationary": protocol.quasi_stationary},
         )
 
     def is_quasi_stationary(self, config: Config) -> bool:
@@ -127,7 +136,8 @@ class Ensemble(Study):
         one_point = self.replicas * (400 + 16 * widest.m * self.measures_covariance)
         runs, pairs = self.points * self.replicas, 4 * widest.m * self.measures_covariance
         tables = sum(values.nbytes for values in self.inputs.values())
-        memory = lanes + 3 * pool * row + 4 * summaries + one_point + 2 * tables
+        compared = runs * (1 + 16 * (self.grid.config.simulation.baseline is not None))
+        memory = lanes + 3 * pool * row + 4 * summaries + one_point + 2 * tables + compared
         archive = runs * (kept - pairs) + summaries + tables
         return Footprint(memory, archive, reduced=runs * (pairs + row - kept))
 
@@ -141,8 +151,8 @@ class Ensemble(Study):
         names = {unit.name for unit in units}
         wanted = [
             self._ready(task, index)
-            for index, tasks in enumerate(self.tasks)
-            for task in tasks
+            for index in self._distinct
+            for task in self.tasks[index]
             if task.name in names
         ]
         with ThreadPoolExecutor(1) as background:
@@ -171,7 +181,9 @@ class Ensemble(Study):
             found |= self._groups(replicas, index)
         if self.spreads_from is not None:
             found |= spreading.measure(self.tasks[index], load)
-        return found | (self._outcomes(replicas, index, load) if self.has_outcomes else {})
+        if self.has_outcomes:
+            found |= self._outcomes(replicas, index, load)
+        return found | {"compared": comparisons.compared(replicas, self.grid)}
 
     def _groups(self, replicas: Arrays, index: int) -> dict[str, Any]:
         point, field = self.grid_points[index], self.population.fields[index]
@@ -228,14 +240,17 @@ class Ensemble(Study):
             return found + sampling_cautions(dataset, self.grid, converged)
         if not self.has_outcomes:
             return found + ensemble_cautions(dataset, self.replicas)
+        if self.season is not None and not self.has_plans:
+            period = self.season.period
+            found += periods.season_cautions(dataset, self.protocol, period, self.periods)
         burn_in = self.protocol.burn_in
         return found + driven_cautions(dataset, self.grid_points, burn_in, self.replicas)
 
     def reduce(self, load: Load) -> Result:
-        population, measured = (
-            self.population,
-            [self._at_point(i, load) for i in range(self.points)],
-        )
+        population = self.population
+        distinct = {index: self._at_point(index, load) for index in self._distinct}
+        measured = [dict(distinct[first]) for first in self._firsts]
+        compared = [found.pop("compared") for found in measured]
         converged = [found.pop("convergence") for found in measured if "convergence" in found]
         dataset = on_grid(self.grid, measured, _INNER).assign_attrs(
             layout_attributes(self.grid_points[0].layout)
@@ -250,16 +265,23 @@ class Ensemble(Study):
         if all(point.importation for point in self.grid_points):
             blank = ["survival", "survival_se", "final_survival", "final_survival_se"]
             dataset = dataset.drop_vars(blank, errors="ignore")
+        if self.season is not None and self.periods < 2:  # its halves are unlike parts of a season
+            dataset = dataset.assign({k: dataset[k] * np.nan for k in ("f_drift", "f_drift_se")})
+        if self.has_plans and not (dataset.change_detect > 0).any():
+            dataset = dataset.drop_vars("change_detect")
+        dataset = comparisons.with_comparisons(dataset, self.grid, compared)
         dataset, withheld = extrapolate_step(dataset, self._step_error)
         dataset, conclusions = self.conclude(dataset, load)
         notes = self._cautions(dataset, converged) + withheld + conclusions
         dataset = labelled(dataset, notes, self.long_names)
+        if (fitted := population.config.fitted) is not None:
+            dataset = fitted.annotate(dataset)
         bulk = bulk_variables(
             self.grid,
             self.grid_points,
             self.recorded,
             has_sizes="size" in dataset.dims,
-            has_outcomes=self.has_outcomes,
+            example=load(self.tasks[0][0].name),
         )
         rows = functools.partial(pieces, self.grid, self.tasks, list(bulk), load)
         return Result(dataset.assign_attrs(burn_in=self.protocol.burn_in), bulk, rows)
@@ -271,11 +293,12 @@ class Ensemble(Study):
             return outbreak
         tables = [plan_text(dataset) if "elimination" in dataset else super().report(dataset)]
         tables.append(outbreak)
-        return "\n\n".join(filter(None, [*tables, group_text(dataset), scf_label(dataset)]))
+        notes = group_text(dataset), coverage_text(dataset), remarks(dataset)
+        return "\n\n".join(filter(None, [*tables, *notes]))
 
     @classmethod
     def findings(cls, dataset: xr.Dataset) -> Iterator[tuple[str, str]]:
         if "f_extrapolated" in dataset:
-            for label, line in series(dataset, "tau"):
+            for label, line in series(over_draws(dataset), "tau"):
                 value = with_error(float(line.f_extrapolated), float(line.f_extrapolated_se))
                 yield label, f"f_extrapolated = {value} at tau = 0"

@@ -8,16 +8,19 @@ import xarray as xr
 from hhjax.archive.summary import sweep_dims
 from hhjax.ensemble.prediction import TRAJECTORY_STATES
 from hhjax.model.point import Point
-from hhjax.model.programme import Factors
+from hhjax.model.programme import Change, Factors
 from hhjax.studies.cautions import at_points, ensemble_cautions
+
+
+def _goes_on(change: Change) -> bool:
+    return change.factors != Factors() or change.detection.alone + change.detection.together > 0
 
 
 def _is_moved(point: Point, burn_in: float) -> bool:
     """Whether the programme treats, or holds a rate off its own value, from `burn_in` on."""
-    before = [change.factors for change in point.programme if change.time <= burn_in]
-    return (bool(before) and before[-1] != Factors()) or any(
-        change.time >= burn_in and (change.treat or change.factors != Factors())
-        for change in point.programme
+    before = [change for change in point.programme if change.time <= burn_in]
+    return any(map(_goes_on, before[-1:])) or any(
+        change.time >= burn_in and (change.treat or _goes_on(change)) for change in point.programme
     )
 
 
@@ -29,7 +32,9 @@ def driven_cautions(
     is_moved = dataset.f.transpose(*sweep_dims(dataset.f)).copy(
         data=np.reshape(moved, dataset.f.shape)
     )
-    calm = dataset.assign({name: dataset[name].where(~is_moved, 0) for name in ("f", "f_drift")})
+    calm = dataset.assign(f=dataset.f.where(~is_moved, 0))
+    if any(point.programme for point in points):  # the rebound after a plan is no fault
+        calm["f_drift"] = xr.zeros_like(dataset.f_drift)
     if "final_survival" in dataset:
         calm["final_survival"] = dataset.final_survival.where(~is_moved).fillna(1)
     return [

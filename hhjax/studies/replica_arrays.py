@@ -8,15 +8,19 @@ import numpy as np
 from hhjax.archive.netcdf import Bulk, Piece
 from hhjax.config.grid import Grid
 from hhjax.engines import engine_for
+from hhjax.ensemble.outcomes import COUNTED
 from hhjax.ensemble.task import Protocol, Task
 from hhjax.model.point import Point
 from hhjax.studies.base import Load
 from hhjax.studies.variables import corner, long_name
+from hhjax.workspace import Arrays
 
 
 def bulk_variables(
-    grid: Grid, points: Sequence[Point], protocol: Protocol, *, has_sizes: bool, has_outcomes: bool
+    grid: Grid, points: Sequence[Point], protocol: Protocol, *, has_sizes: bool, example: Arrays
 ) -> dict[str, Bulk]:
+    """`example` has the arrays of any task."""
+
     def bulk(name: str, dtype: Any, *dims: str, is_padded: bool = False) -> dict[str, Bulk]:
         return {name: Bulk((*grid.dims, "replica", *dims), dtype, long_name(name), is_padded)}
 
@@ -35,8 +39,8 @@ def bulk_variables(
         found |= bulk("extinction_time", np.float64)
     if is_exact:
         found |= bulk("events", np.int64)
-    if has_outcomes:
-        found |= bulk("infections", np.int64 if is_exact else np.float64)
+    for name in (name for name in COUNTED if name in example and points[0].has_outcomes):
+        found |= bulk(name, np.int64 if is_exact and name != "burden" else np.float64)
     return found
 
 

@@ -128,9 +128,19 @@ def build_protocol(
     )
 
 
+def _fastest_pace(point: Point) -> float:
+    """Of one person's moves in an exact run, under any change and in any part of a season."""
+    pace = (point.activity + point.importation) * max(largest_factors(point.programme))
+    if point.season is not None:
+        pace = pace * max(map(max, point.season.parts)) + 1 / point.season.part_length
+    return pace + max(
+        (c.detection.alone + c.detection.together for c in point.programme), default=0
+    )
+
+
 def _check_point(point: Point, protocol: Protocol) -> None:
     engine_for(point).check(point)
-    people, most = point.households.people, largest_factors(point.programme)
+    people = point.households.people
     if point.layout.is_mixing and protocol.recording.households:
         raise SettingError(
             "simulation.record",
@@ -139,7 +149,7 @@ def _check_point(point: Point, protocol: Protocol) -> None:
         )
     if (protocol.initial.count or 0) > people:
         raise SettingError("initial.count", f"is more than the {people:,} people. Lower it.")
-    pace = 1 / point.tau if point.tau else (point.activity + point.importation) * max(most)
+    pace = 1 / point.tau if point.tau else _fastest_pace(point)
     if protocol.t_max * pace * (1 if point.method == "tau_leap" else people) > _MOST_TICKS:
         problem = f"one replica could take over {_MOST_TICKS:g} moves. Lower t_max or the rates."
         raise SettingError("simulation.t_max", problem)
@@ -156,32 +166,44 @@ def build_points(config: Config, population: Population, protocol: Protocol) -> 
     pairs = zip(population.points, plans, strict=True)
     points = [point._replace(programme=plan, **shared) for point, plan in pairs]
     points = with_steps(config, grid, points)
+    distinct: dict[tuple[Any, ...], Point] = {}
     for index, point in enumerate(points):
-        with grid.checking(index):
-            _check_point(point, protocol)
+        key = id(population.points[index]), id(point.programme), point.tau, point.order
+        if key not in distinct:
+            with grid.checking(index):
+                _check_point(point, protocol)
+        points[index] = distinct.setdefault(key, point)
     return points
 
 
 def cut_into_tasks(points: Sequence[Point], replicas: int, protocol: Protocol) -> list[list[Task]]:
-    """Each point's tasks. The cut depends on the config alone, never on the machine."""
-    sizes = []
-    for point in points:
+    """Each point's tasks. The cut depends on the config alone, never on the machine.
+
+    Points that are one object share their tasks, as a baseline does along a sweep of a plan.
+    """
+    firsts: dict[int, int] = {}
+    for index, point in enumerate(points):
+        firsts.setdefault(id(point), index)
+    sizes = {}
+    for index in firsts.values():
+        point = points[index]
         size = min(
-            replicas * len(points) / _FEWEST_UNITS,
+            replicas * len(firsts) / _FEWEST_UNITS,
             _UNIT_SECONDS / protocol.seconds(point),
             _UNIT_BYTES / protocol.result_bytes(engine_for(point)),
         )
-        sizes.append(1 << int(math.log2(max(size, protocol.pool(engine_for(point))))))
-    if sum(-(-replicas // size) for size in sizes) > limits.UNITS:
+        sizes[index] = 1 << int(math.log2(max(size, protocol.pool(engine_for(point)))))
+    if sum(-(-replicas // size) for size in sizes.values()) > limits.UNITS:
         raise SettingError(
             "simulation.replicas",
             f"the run would have over {limits.UNITS:,} work units of up to a minute or 32 MB each. "
             "Lower replicas, or split the sweep among several configs.",
         )
-    return [
-        [
-            Task(f"p{index}-r{first}", point, first, min(first + size, replicas))
+    tasks = {
+        index: [
+            Task(f"p{index}-r{first}", points[index], first, min(first + size, replicas))
             for first in range(0, replicas, size)
         ]
-        for index, (point, size) in enumerate(zip(points, sizes, strict=True))
-    ]
+        for index, size in sizes.items()
+    }
+    return [tasks[firsts[id(point)]] for point in points]
