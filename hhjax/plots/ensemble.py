@@ -7,11 +7,12 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from hhjax.archive.draws import ends_of, over_draws
 from hhjax.archive.summary import sweep_dims
 from hhjax.plots import plans, spreading
 from hhjax.plots.households import by_group, picture, surviving_point, thinned
 from hhjax.plots.style import BLACK, BLUE, GREY, ORANGE, RED, panels
-from hhjax.plots.sweeps import against, legend, theory_label, title_of
+from hhjax.plots.sweeps import against, arms, legend, range_key, theory_label, title_of
 
 
 def _paths(panel: Axes, point: xr.Dataset) -> None:
@@ -39,8 +40,21 @@ def _paths(panel: Axes, point: xr.Dataset) -> None:
     panel.legend(edgecolor="white", framealpha=1, fontsize="small", ncols=2, loc="upper right")
 
 
+def _course_over_draws(panel: Axes, point: xr.Dataset) -> None:
+    time = point.time.values
+    band = ends_of(point, "f_mean")
+    panel.fill_between(time, *band, color=BLUE, alpha=0.2, lw=0, label="95% of draws")
+    panel.plot(time, point.f_mean, color=BLUE, lw=1.8, label="mean")
+    if "f_trajectory" in point:
+        panel.plot(time, point.f_trajectory, color=RED, ls="--", label=theory_label(point))
+    panel.set(xlabel="time", ylabel="share infected, over all replicas")
+    panel.set_ylim(0, 1.3 * np.nan_to_num(band[1]).max() or 1)
+    panel.set_title(title_of(point), fontsize="medium")
+    legend(panel, ncols=2, loc="upper right")
+
+
 def _one_level(panel: Axes, point: xr.Dataset) -> None:
-    panel.errorbar([0], [float(point.f)], [float(point.f_se)], fmt="o", color=BLUE, capsize=4)
+    panel.errorbar([0], [float(point.f)], arms(point, "f")[:, None], fmt="o", color=BLUE, capsize=4)
     panel.plot([1], [float(point.f_scf)], "s", color=RED)
     panel.set_xticks([0, 1], ["simulated", theory_label(point)])
     panel.set(xlim=(-0.7, 1.7), ylabel="share infected, f")
@@ -50,7 +64,8 @@ def _one_level(panel: Axes, point: xr.Dataset) -> None:
 def _survival(panel: Axes, point: xr.Dataset) -> None:
     alive = point.survival.values
     error = np.sqrt(alive * (1 - alive) / point.sizes["replica"])
-    panel.fill_between(point.time, alive - error, alive + error, color=ORANGE, alpha=0.3, lw=0)
+    ends = ends_of(point, "survival") if "draws" in point.attrs else (alive - error, alive + error)
+    panel.fill_between(point.time, *ends, color=ORANGE, alpha=0.3, lw=0)
     panel.plot(point.time, alive, color=ORANGE)
     panel.set(xlabel="time", ylabel="share of replicas alive", ylim=(0, 1.02))
 
@@ -67,20 +82,24 @@ def _level_over_sweep(panel: Axes, dataset: xr.Dataset) -> None:
             value, error = float(line.f_extrapolated), float(line.f_extrapolated_se)
             panel.errorbar([0], [value], [error], fmt="*", ms=10, capsize=2, color=style["color"])
     extrapolated = {"extrapolated to tau = 0": {"marker": "*", "ls": ""}} if along == "tau" else {}
-    legend(panel, {theory_label(dataset): {"ls": "--"}} | extrapolated)
+    legend(panel, {theory_label(dataset): {"ls": "--"}} | extrapolated | range_key(dataset))
 
 
 def draw(dataset: xr.Dataset) -> Figure:
     if "spreading_from" in dataset.attrs:
-        return spreading.draw(dataset)
+        return spreading.draw(over_draws(dataset))
     if "elimination" in dataset:
         return plans.draw(dataset)
+    whole = dataset
+    dataset = over_draws(dataset)
     point = surviving_point(dataset)
     is_sweep = bool(sweep_dims(dataset))
     drawers: list[tuple[Callable[..., None], xr.Dataset]] = []
     if is_sweep:
         drawers.append((_level_over_sweep, dataset))
-    if "infected" in dataset:
+    if "draws" in dataset.attrs and "f_mean" in dataset:
+        drawers.append((_course_over_draws, point))
+    elif "infected" in dataset:
         drawers.append((_paths, point))
     elif not is_sweep:
         drawers.append((_one_level, point))
@@ -88,8 +107,8 @@ def draw(dataset: xr.Dataset) -> Figure:
         drawers.append((_survival, point))
     if "people" in dataset:
         drawers.append((by_group, point))
-    if "households" in dataset:
-        drawers.append((picture, dataset))
+    if "households" in whole:
+        drawers.append((picture, whole))
     figure, axes = panels(len(drawers))
     for panel, (drawer, data) in zip(axes, drawers, strict=True):
         drawer(panel, data)

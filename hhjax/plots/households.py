@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from hhjax.archive.summary import sweep_dims
 from hhjax.plots.style import BLUE, RED, literal
-from hhjax.plots.sweeps import legend, theory_label, title_of
+from hhjax.plots.sweeps import arms, legend, range_key, theory_label, title_of
 
 # What a figure can show.
 _MOST_REPLICAS = 2048
@@ -34,7 +34,8 @@ def surviving_point(dataset: xr.Dataset) -> xr.Dataset:
 def by_group(panel: Axes, point: xr.Dataset) -> None:
     dim = "size" if "f_size" in point else "member"
     x = point[dim].values if dim == "size" else np.arange(point.sizes[dim])
-    level, error, theory = (point[f"f_{dim}{end}"].values for end in ("", "_se", "_scf"))
+    level, theory = (point[f"f_{dim}{end}"].values for end in ("", "_scf"))
+    error = arms(point, f"f_{dim}")
     panel.errorbar(x, level, error, fmt="o", ms=4, color=BLUE, capsize=2, label="simulated")
     panel.plot(x, theory, "_", ms=18, color=RED, label=theory_label(point))
     if dim == "size":
@@ -44,7 +45,7 @@ def by_group(panel: Axes, point: xr.Dataset) -> None:
         panel.set_xlim(-0.7, len(x) - 0.3)
     panel.set(xlabel="household size" if dim == "size" else "member", ylabel="share infected")
     panel.set_ylim(bottom=0)
-    legend(panel)
+    legend(panel, range_key(point))
 
 
 def picture(panel: Axes, dataset: xr.Dataset) -> None:

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from hhjax.archive.draws import ends_of
 from hhjax.archive.summary import point_label, series, sweep_dims
 from hhjax.config.sections import PARAMETERS
 from hhjax.plots.style import AXIS_LABELS, BLACK, literal, series_styles
@@ -28,6 +29,12 @@ def styled_series(dataset: xr.Dataset, along: str | None) -> list[tuple[str, xr.
     ]
 
 
+def range_key(dataset: xr.Dataset, **look: Any) -> dict[str, Style]:
+    """For a legend, where bars or bands are the range over draws."""
+    look = look or {"ls": "", "marker": "|", "ms": 12}
+    return {"95% of draws": look} if "draws" in dataset.attrs else {}
+
+
 def theory_label(dataset: xr.Dataset) -> str:
     return "SCF, for random mixing" if "layout" in dataset.attrs else "self-consistent field"
 
@@ -42,9 +49,15 @@ def title_of(point: xr.Dataset) -> str:
     return "\n".join(map(literal, (line.replace("\xa0", " ") for line in textwrap.wrap(label, 48))))
 
 
+def arms(line: xr.Dataset, name: str) -> np.ndarray:
+    """The lengths of the bars below and above: the range over any draws, or else the error."""
+    low, high = ends_of(line, name)
+    return np.array([line[name].values - low, high - line[name].values]).clip(0)
+
+
 def error_bars(panel: Axes, x: Any, line: xr.Dataset, name: str, label: str, style: Style) -> None:
     marks: Style = {**style, "linestyle": "", "ms": 4, "capsize": 2, "label": label}
-    panel.errorbar(x, line[name].values, line[f"{name}_se"].values, **marks)
+    panel.errorbar(x, line[name].values, arms(line, name), **marks)
 
 
 def band(panel: Axes, x: Any, line: xr.Dataset, name: str, label: str, style: Style) -> None:

@@ -65,13 +65,14 @@ def _driver(config: Config) -> str:
         "interventions": config.has_interventions,
         "importation": keys & {"model.importation", "model.imported"},
         "a season": "model.season" in keys or (config.fitted and config.fitted.has_season),
+        "draws": "model.draws" in keys and not config.simulation.quasi_stationary,
         "a baseline": "simulation.baseline" in keys,
     }
     return next((cause for cause, holds in causes.items() if holds), "")
 
 
 def has_outcomes(config: Config) -> bool:
-    """Whether any point has interventions, importation or a season, or there is a baseline."""
+    """Whether infections, doses and the burden are counted, and the mean path is kept."""
     return bool(_driver(config))
 
 
