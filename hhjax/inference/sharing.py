@@ -144,7 +144,7 @@ class Contribution:
         return ridge
 
 
-def _added(groups: Sequence[Contribution]) -> Callable[[np.ndarray], np.ndarray]:
+def added(groups: Sequence[Contribution]) -> Callable[[np.ndarray], np.ndarray]:
     """The sum of the groups' `at`, with their polynomials in place of it where they hold."""
     series = [group.polynomial for group in groups if group.polynomial]
     rest = [group for group in groups if not group.polynomial]
@@ -161,7 +161,7 @@ def _added(groups: Sequence[Contribution]) -> Callable[[np.ndarray], np.ndarray]
 
 def joint_maximum(groups: Sequence[Contribution], starts: np.ndarray) -> list[Trial]:
     """Each group's point at the maximum of their sum. It also fits their polynomials."""
-    total = _added(groups)
+    total = added(groups)
 
     def evaluate(shared: np.ndarray) -> Trial:
         value, *slopes = total(shared)
@@ -181,7 +181,7 @@ def joint_maximum(groups: Sequence[Contribution], starts: np.ndarray) -> list[Tr
 
 def joint_profile(own: Contribution, groups: Sequence[Contribution]) -> Objective:
     """One group's objective plus what the others contribute, for intervals as of a group alone."""
-    others = _added([group for group in groups if group is not own])
+    others = added([group for group in groups if group is not own])
 
     def evaluate(z: np.ndarray) -> Trial:
         point = own.objective.at(z)

@@ -1,6 +1,7 @@
 """Maximum likelihood for one group or for groups that share parameters, and what to withhold."""
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from hhjax.inference.hypotheses import boundary_p_value
 from hhjax.inference.maximise import has_converged, maximise
 from hhjax.inference.objective import Box, Objective, Trial, best_of
 from hhjax.inference.profile import DROP, Region
-from hhjax.inference.sharing import Contribution, joint_maximum, joint_profile
+from hhjax.inference.sharing import Contribution, added, joint_maximum, joint_profile
 from hhjax.likelihood.parameters import ACCURACY, DERIVED
 from hhjax.likelihood.problem import Problem
 
@@ -213,7 +214,33 @@ def estimate_shared(problems: Sequence[Problem], shared: tuple[str, ...]) -> Sha
     return Sharing(every, statistic, p_value)
 
 
-def _fit_jointly(apart: list[Problem], tops: list[Trial], shared: tuple[str, ...]) -> list[Fitted]:
+def rest_of_sharing(
+    problems: Mapping[str, Problem], own: str, shared: tuple[str, ...]
+) -> tuple[Problem, Callable[[Mapping[str, float]], float] | None]:
+    """One group's problem, and the most that the others add at any values of its parameters."""
+    alone = {name: problem.objective() for name, problem in problems.items()}
+    tops = {name: maxima(p, alone[name], p.starts(alone[name]))[0] for name, p in problems.items()}
+    joined = [name for name in problems if _flat_level(problems[name], tops[name]) is None]
+    if own not in joined or len(joined) < 2:
+        return problems[own], None
+    sharing, groups, starts = _joined(
+        [problems[x] for x in joined], [tops[x] for x in joined], shared
+    )
+    joint_maximum(groups, starts)
+    problem, group = sharing[joined.index(own)], groups[joined.index(own)]
+    others, lock = added([other for other in groups if other is not group]), threading.Lock()
+
+    def elsewhere(values: Mapping[str, float]) -> float:
+        with lock:  # a group's searches build on each other
+            return float(others(problem.coordinates(values)[group.axes])[0])
+
+    return problem, elsewhere
+
+
+def _joined(
+    apart: list[Problem], tops: list[Trial], shared: tuple[str, ...]
+) -> tuple[list[Problem], list[Contribution], np.ndarray]:
+    """The problems with common coordinates, their contributions, and starts for the shared ones."""
     gammas = [p.unit("w", top.quantities) for p, top in zip(apart, tops, strict=True)]
     typical = float(np.exp(np.median(np.log(gammas))))
     problems = [replace(problem, shared=shared, typical_gamma=typical) for problem in apart]
@@ -227,6 +254,11 @@ def _fit_jointly(apart: list[Problem], tops: list[Trial], shared: tuple[str, ...
         guess = problem.coordinates(top.quantities)
         groups.append(Contribution(objective, own, guess, partial(_rescued, problem, objective)))
     starts = np.quantile([group.guess[group.axes] for group in groups], [0.5, 0, 1], axis=0)
+    return problems, groups, starts
+
+
+def _fit_jointly(apart: list[Problem], tops: list[Trial], shared: tuple[str, ...]) -> list[Fitted]:
+    problems, groups, starts = _joined(apart, tops, shared)
     for _ in range(3):
         bests = joint_maximum(groups, starts)
         profiles = [joint_profile(group, groups) for group in groups]
@@ -243,7 +275,7 @@ def _fit_jointly(apart: list[Problem], tops: list[Trial], shared: tuple[str, ...
             return _agreed(fits, shared)
         for group, best, point in zip(groups, bests, higher, strict=True):
             group.restart(point or best)
-        starts = np.array([p.z[own] for p, own in zip(higher, axes, strict=True) if p])
+        starts = np.array([p.z[group.axes] for p, group in zip(higher, groups, strict=True) if p])
     return [_blank(fit.problem, fit.maximum, "failed") for fit in fits]
 
 

@@ -63,7 +63,7 @@ def plan(
         kind = study_type(config.study)
         kind.refuse_idle_keys(config)
         stored = _unchanged(stored or {}, overrides, kind.reading_keys)
-        config = with_fitted_model(config)
+        config = with_fitted_model(config, stored)
         if document.tables:
             given["tables"] = document.tables
         if stored:

@@ -177,5 +177,5 @@ def test_one_b_for_all_types_is_shared_out_by_their_numbers(read):
 def test_a_fit_gives_its_values_and_keys_beside_it_win(read, tmp_path):
     study = read(STEADY.replace(MODEL, "model: {from: fit.nc, b: 2}"))
     fitted = xr.load_dataset(tmp_path / "fit.nc").estimate.sel(parameter="w").item()
-    assert (study.resolved["model"]["w"], study.resolved["model"]["b"]) == (fitted, 2)
-    assert "from" not in study.config_text
+    (point,) = study.grid_points
+    assert (point.w, point.b) == (fitted, 2)

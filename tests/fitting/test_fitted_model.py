@@ -7,7 +7,7 @@ from support import ROOT
 
 import hhjax
 from hhjax.studies import plan
-from hhjax.studies.fit import fitted_model
+from hhjax.studies.from_fit import fitted_model
 
 
 @pytest.fixture(scope="module")
@@ -22,20 +22,20 @@ def test_an_archive_of_format_1_gives_its_rates_and_sizes():
     old = xr.load_dataset(ROOT / "tests/archives/format1/fit.nc")
     sizes = pd.read_csv(ROOT / "configs/fit_esbl.csv").groupby("size").households.sum() / 110
     model = fitted_model(old)
-    assert model.pop("sizes") == pytest.approx(sizes.to_dict())
-    assert model == pytest.approx({"w": 0.090028, "b": 0.936041, "gamma": 1}, rel=1e-4)
+    assert model.sizes == pytest.approx(sizes.to_dict())
+    assert (model.w, model.b, model.gamma) == pytest.approx((0.090028, 0.936041, 1), rel=1e-4)
     with pytest.raises(hhjax.InputError, match="no groups"):
-        fitted_model(old, "north")
+        fitted_model(old, group="north")
     old.attrs["data_summary"] = old.attrs["data_summary"].replace("110", "112")
     with pytest.raises(hhjax.InputError, match="Give `n` or `sizes`"):
         fitted_model(old)
-    assert set(fitted_model(old, given=["n"])) == {"w", "b", "gamma"}
+    assert fitted_model(old, n=2).w == model.w
 
 
 def test_a_groups_model_has_the_fitted_level(sites):
-    model = fitted_model(sites, "north")
-    assert (model["n"], model["gamma"]) == (3, 0.5)
-    assert hhjax.scf.endemic_level(hhjax.Model(**model)) == pytest.approx(65 / 300, rel=1e-4)
+    model = fitted_model(sites, group="north")
+    assert (model.n, model.gamma) == (3, 0.5)
+    assert hhjax.scf.endemic_level(model) == pytest.approx(65 / 300, rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -44,11 +44,12 @@ def test_a_groups_model_has_the_fitted_level(sites):
 )
 def test_what_the_fit_does_not_give_is_refused(sites, group, message):
     with pytest.raises(hhjax.InputError, match=message):
-        fitted_model(sites, group)
+        fitted_model(sites, group=group)
 
 
 def test_a_withheld_rate_that_the_caller_has_is_not_needed(sites):
-    assert fitted_model(sites, "south", given=["w", "b"]) == {"n": 3, "gamma": 0.5}
+    model = fitted_model(sites, group="south", w=1, b=2)
+    assert (model.n, model.w, model.b, model.gamma) == (3, 1, 2, 0.5)
 
 
 def warnings_of(fit, sections, folder, **model):

@@ -16,7 +16,8 @@ from support import ROOT, agrees, reference
 import hhjax
 from hhjax.archive.inputs import read_inputs
 from hhjax.errors import ResultWarning
-from hhjax.studies.fit import Fit, fitted_model
+from hhjax.studies.fit import Fit
+from hhjax.studies.from_fit import fitted_model
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 
@@ -150,8 +151,8 @@ def test_people_who_live_alone_have_the_fit_of_msm():
     assert fit.aic == pytest.approx(14 - 2 * row["log_likelihood"], abs=0.01)
     assert fit.observed.sum() == 4000
     assert fit.deviance_p_value > 0.05
-    with pytest.raises(hhjax.InputError, match="susceptibility:x"):
-        fitted_model(fit)
+    level = hhjax.scf.endemic_level(fitted_model(fit))
+    assert level == pytest.approx(fit.estimate.sel(parameter="f").item(), rel=1e-6)
 
 
 def test_a_survey_takes_a_spread_and_an_exposure():

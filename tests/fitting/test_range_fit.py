@@ -11,7 +11,7 @@ import hhjax
 from hhjax.errors import InputError, ResultWarning
 from hhjax.likelihood.ranged.nodes import Simulator
 from hhjax.studies import plan
-from hhjax.studies.fit import fitted_model
+from hhjax.studies.from_fit import fitted_model
 from hhjax.workspace import Stopped, Workspace
 
 # The share of households of 3 with each count, in 256 rings of 5,001 with L = 2 and gamma = 1:
@@ -50,7 +50,7 @@ def test_it_finds_the_rates_that_random_mixing_misses(fit):
     assert (rates["monte_carlo_error"] > 0).all()
     assert (rates["monte_carlo_error"] < 0.1 * rates["estimate_se"]).all()
     assert (fit["L"], fit.attrs["layout"]) == (2, "ring")
-    assert fitted_model(fit)["w"] == rates["estimate"][0]
+    assert fitted_model(fit).w == rates["estimate"][0]
 
 
 def test_derived_values_are_those_of_the_range_or_withheld(fit):
@@ -161,7 +161,7 @@ def test_a_list_of_ranges_for_each_group(cli, tmp_path):
     assert (abs(long["estimate"] - long["mixing_estimate"]) < 0.15 * long["estimate_se"]).all()
     assert cli("show", "data.nc", "--csv").out.startswith("group,L,parameter,estimate")
     with pytest.raises(InputError, match="several ranges"):
-        fitted_model(fits, "a")
+        fitted_model(fits, group="a")
 
 
 @pytest.mark.slow

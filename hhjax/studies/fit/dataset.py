@@ -13,6 +13,7 @@ from hhjax.likelihood.data import Data, People, Series
 from hhjax.likelihood.estimate import Fitted
 from hhjax.likelihood.parameters import PARAMETERS
 from hhjax.likelihood.process import PHASES
+from hhjax.studies.fit.model import people_columns
 from hhjax.workspace import Arrays
 
 # Long names, under the dimensions that the variables have besides `group`.
@@ -52,6 +53,13 @@ _VARIABLES: dict[tuple[str, ...], dict[str, str]] = {
     ("other_parameter",): {"other_parameter": "parameter or derived quantity"},
     ("parameter", "other_parameter"): {"covariance": "covariance of the estimates"},
     ("size",): {"size": "household size", "size_share": "share of the households"},
+    ("effect",): {"effect": "column on which a factor depends"},
+    ("person",): {
+        "person": "index in the table of people",
+        "person_household": "kind of household that the person lives in",
+        "person_copies": "households of that kind",
+    },
+    ("person", "effect"): {"person_covariates": "value of the column at the person's first row"},
     ("cell",): {
         "cell": "index in the table of counts",
         "cell_size": "household size",
@@ -98,6 +106,8 @@ def group_arrays(fit: Fitted, data: Data, sharing: int = 1) -> Arrays:
     values = _estimates(fit) | _checks(fit, data) | _surface(fit)
     values |= {"size": present + 1, "size_share": likelihood.shares[present]}
     values["aic"] = 2 * (fitted - fit.maximum.log_likelihood)
+    if likelihood.sample is not None and likelihood.sample.effects:
+        values |= people_columns(likelihood.sample)
     if isinstance(data, People):
         values["followed_exactly"], values["followed_approximately"] = likelihood.followed
     if not isinstance(data, Series):

@@ -94,7 +94,7 @@ class GroupFits:
     def compute(self, units: Sequence[Unit], workspace: Workspace) -> None:
         for unit in units:
             meter = _Meter(workspace, unit.seconds)
-            with _threads(workspace.workers) as each:
+            with threads(workspace.workers) as each:
                 groups = enumerate(self._fit(self.members[unit.name], meter, each))
             arrays = {f"g{i}_{name}": array for i, group in groups for name, array in group.items()}
             workspace.save(unit.name, arrays)
@@ -126,7 +126,7 @@ class GroupFits:
 
 
 @contextmanager
-def _threads(workers: int | None) -> Iterator[Callable[..., Iterable[Any]]]:
+def threads(workers: int | None) -> Iterator[Callable[..., Iterable[Any]]]:
     """A `map` over threads, each with the settings of JAX that this one has."""
     device = local_devices()[0]
 

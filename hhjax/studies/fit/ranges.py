@@ -19,9 +19,10 @@ from hhjax.inference.estimates import ProfileEstimate
 from hhjax.likelihood.base import Runner
 from hhjax.likelihood.data import Data, People, Series
 from hhjax.likelihood.estimate import Fitted, estimate
+from hhjax.likelihood.problem import Problem
 from hhjax.likelihood.ranged import nodes
 from hhjax.likelihood.ranged.corrected import corrected
-from hhjax.likelihood.ranged.search import RangeSearch, Withheld, trusted
+from hhjax.likelihood.ranged.search import RangeResult, RangeSearch, Withheld, trusted
 from hhjax.likelihood.sample import sample_of
 from hhjax.studies.base import Load, Unit
 from hhjax.studies.fit import range_report
@@ -203,6 +204,17 @@ def _withheld(mixing: Fitted, doubt: str) -> Fitted:
     )
 
 
+def search(section: FitSection, data: Data, mixing: Problem) -> RangeResult:
+    """The fit at the section's one range, with nothing saved. Raises InputError."""
+    (L,) = section.ranges
+    simulator = _simulator("fit", section, data, L, Workspace())
+    kernel_name([simulator.population], local_devices()[0])  # which warns if it is slow
+    try:
+        return RangeSearch(mixing, simulator).run(estimate(mixing))
+    except Withheld as doubt:
+        raise InputError(f"There is no likelihood at L = {L}. {DOUBTS[str(doubt)]}") from None
+
+
 def log_likelihood(
     section: FitSection, reading: Reading, design: Design
 ) -> Callable[[Mapping[str, Any]], Array]:
@@ -210,15 +222,10 @@ def log_likelihood(
     _check(section, reading, design)
     if isinstance(section.L, list):
         raise SettingError("fit.L", "must be one number here. Make a function for each range.")
-    data, (L,) = reading.groups[""], section.ranges
+    data = reading.groups[""]
     problem = design.problem(data)
     with own_settings():
-        simulator = _simulator("fit", section, data, L, Workspace())
-        kernel_name([simulator.population], local_devices()[0])  # which warns if it is slow
-        try:
-            found = RangeSearch(problem, simulator).run(estimate(problem))
-        except Withheld as doubt:
-            raise InputError(f"There is no likelihood at L = {L}. {DOUBTS[str(doubt)]}") from None
+        found = search(section, data, problem)
     box, mix = trusted(found), found.mix
     function = corrected(problem, found.correction, box).pure_function()
     ws = mix.w_scale * np.expm1(np.unique(np.linspace(box.low[0], box.high[0], 17)))
