@@ -1,6 +1,7 @@
 """What the self-consistent field predicts for a simulated point.
 
-Each point is solved by itself, so that its last digit does not depend on the rest of a sweep.
+Each point is solved by itself, so that its last digit does not depend on the rest of a sweep. What
+the SCF cannot give is NaN, and the functions named `why_no_...` give the cause.
 """
 
 import functools
@@ -11,23 +12,59 @@ import jax
 import numpy as np
 
 from hhjax.devices import own_settings
+from hhjax.errors import InputError, RunError
 from hhjax.model.field import Field
 from hhjax.model.point import Point
 from hhjax.model.programme import Programme
-from hhjax.scf.dynamics import follow
+from hhjax.scf import sparse
+from hhjax.scf.dynamics import follow, needs_sparse
+from hhjax.scf.sparse.periodic import periodic
+from hhjax.scf.sparse.stepping import SolverFailed
+from hhjax.scf.sparse.system import system_of
 from hhjax.scf.steady import state_chances
 from hhjax.scf.summary import summarize
 
-TRAJECTORY_STATES = 600  # a step of the solver costs their cube
+TRAJECTORY_STATES = 600  # a step of the dense solver costs their cube
+
+
+def _differ(field: Field) -> bool:
+    return field.people is not None or bool(field.spread)
+
+
+def why_no_level(field: Field) -> str | None:
+    """If there is a cause, `predict` is all NaN, and there is no steady start."""
+    return None if field.season is None else sparse.why_too_many(field)
+
+
+def why_no_lna(field: Field) -> str | None:
+    return sparse.why_no_variance(field) if _differ(field) or field.season else None
+
+
+def why_no_course(field: Field, programme: Programme = ()) -> str | None:
+    if needs_sparse(field.model(), programme):
+        return sparse.why_too_many(field, programme)
+    if sum(field.sizes) > TRAJECTORY_STATES:
+        return f"The sizes sum to over {TRAJECTORY_STATES}. Use fewer or smaller households."
+    return None
 
 
 @functools.lru_cache(maxsize=1024)
 def _steady(field: Field) -> dict[str, Any]:
+    if why_no_level(field):
+        types = () if field.people is None else field.people.type_names
+        groups = len(field.members) or len(types) or len(field.sizes)
+        names = "f", "sigma_household", "lna_variance_per_household"
+        return dict.fromkeys(names, math.nan) | {"f_member": np.full(groups, math.nan)}
     with own_settings():
-        return jax.device_get(summarize(field.model()))
+        found = jax.device_get(summarize(field.model()))
+    if "lna_variance_per_household" not in found:
+        variance = math.nan if why_no_lna(field) else sparse.variance(field)
+        found["lna_variance_per_household"] = variance
+    return found
 
 
 def predict(field: Field, m: int) -> dict[str, float]:
+    """With a season, these are of the periodic state pooled over a period."""
     steady = _steady(field)
     sigma = float(steady["sigma_household"])
     return {
@@ -43,17 +80,43 @@ def group_levels(field: Field) -> np.ndarray:
     return np.atleast_1d(_steady(field)["f_member"])
 
 
+def season_levels(field: Field) -> np.ndarray:
+    """The periodic state's mean level in each part of the season."""
+    assert field.season is not None
+    if why_no_level(field):
+        return np.full(len(field.season.parts), math.nan)
+    return sparse.part_levels(field)
+
+
 @functools.lru_cache(maxsize=1024)
 def steady_chances(field: Field, point: Point) -> tuple[float, ...]:
-    """The chance of each state of each size that the point has, as a task takes them."""
+    """The chance of each state of each size that the point has, as a task takes them.
+
+    For people who differ it is the outside force alone, from which the product form gives them.
+    """
+    if field.season is not None:
+        return _periodic_start(field, point)
+    if _differ(field):
+        return (field.b * float(_steady(field)["f"]) + field.importation,)
     chances: Any = state_chances(field.model())
     if not field.members:
         chances = np.concatenate([chances[size] for size in point.households.sizes])
     return tuple(np.ravel(chances).tolist())
 
 
-def can_follow(field: Field) -> bool:
-    return sum(field.sizes) <= TRAJECTORY_STATES
+def _periodic_start(field: Field, point: Point) -> tuple[float, ...]:
+    remedy = "Give initial.fraction in place of initial.steady."
+    if problem := why_no_level(field):
+        raise InputError(f"The SCF has no periodic state to start from. {problem} {remedy}")
+    system = system_of(field)
+    try:
+        start = periodic(field).start
+    except SolverFailed:
+        raise RunError(f"The SCF's periodic state was not found. {remedy}") from None
+    if _differ(field):
+        return (system.force_for(start.level(system)),)
+    is_present = np.isin(system.sizes, point.households.sizes)[system.states.kind]
+    return tuple(start.chances[0, is_present].tolist())
 
 
 @functools.lru_cache(maxsize=16)
@@ -61,7 +124,7 @@ def trajectory(
     field: Field, times: tuple[float, ...], fraction: float | None, programme: Programme
 ) -> np.ndarray:
     """The level at each time, from the steady state if there is no `fraction`."""
-    if not can_follow(field):
+    if why_no_course(field, programme):
         return np.full(len(times), np.nan)
     with own_settings():
         return np.asarray(follow(field.model(), np.array(times), fraction, programme))

@@ -8,6 +8,7 @@ of the infected, its steady state has the product form
 Any other process takes the general form, at a cost of the cube of the number of states.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -96,27 +97,59 @@ def count_polynomials(if_clear: Array, if_infected: Array) -> Array:
     return lax.scan(add, nobody, (if_clear, if_infected))[0]
 
 
+def polynomial_ratios(odds: np.ndarray, marks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The elementary symmetric polynomials of the `odds`, in a form that cannot overflow. In NumPy.
+
+    The odds are (person, household), and the marks (person, household, mark). The results are the
+    polynomial of `k + 1` over that of `k`, and the mean sum of the marks of `k + 1` infected.
+    """
+    logs = np.full((len(odds) + 1, odds.shape[1]), -np.inf)
+    logs[0] = 0.0
+    means = np.zeros((len(logs), *marks.shape[1:]))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for count, (own, mark) in enumerate(zip(np.log(odds), marks, strict=True), 1):
+            with_person = logs[:count] + own
+            after = slice(1, count + 1)
+            logs[after] = np.logaddexp(logs[after], with_person)
+            is_infected = np.nan_to_num(np.exp(with_person - logs[after]))[..., None]
+            means[after] += is_infected * (means[:count] + mark - means[after])
+        return np.nan_to_num(np.exp(np.diff(logs, axis=0))), means[1:]
+
+
 def rise_over_fall(rates: Rates, k: Any, n: Any) -> Any:
     """`P[k + 1] / P[k]` for `n` like people in a birth-death process."""
     return INFECTION.total(rates, k, n) * (1 / RECOVERY.total(rates, k + 1, n))
 
 
-def count_chances(rates: Rates, sizes: np.ndarray) -> tuple[Array, Array]:
-    """The chances of exactly `k` and of at least `k` infected, as (k, size), for like people.
+def count_chances(
+    odds_at: Callable[[Array], Array], counts: np.ndarray, ones: Array
+) -> tuple[Array, Array]:
+    """The chances of exactly `k` and of at least `k` infected, with `k` on the first axis.
 
+    `odds_at(k)` is `P[k + 1] / P[k]`, of the shape of `ones`, and `counts` go from 0 to the most.
     It is the product form, as a sweep of ratios that cannot overflow and is smooth at a force of 0.
     """
 
     def descend(lowest: Array, k: Array) -> Any:
         # Given a count of at least k: the chance that it is k, and that it is more.
-        odds = rise_over_fall(rates, k, sizes)
+        odds = odds_at(k)
         stays = divide(lowest, lowest + odds)
         return stays, (stays, divide(odds, lowest + odds))
 
-    ones = jnp.ones(sizes.shape, sizes.dtype)
-    _, (stays, passes) = sweep(
-        descend, ones, np.arange(sizes.max(), dtype=sizes.dtype), reverse=True
-    )
+    _, (stays, passes) = sweep(descend, ones, counts[:-1], reverse=True)
     _, tails = sweep(lambda tail, chance: (tail * chance,) * 2, ones, passes)
     tails = jnp.concatenate([ones[None], tails])
     return tails * jnp.concatenate([stays, ones[None]]), tails
+
+
+def given_a_case(
+    odds_at: Callable[[Array], Array], counts: np.ndarray, ones: Array
+) -> tuple[Array, Array]:
+    """Given a count of at least 1: the chance that it is 1, and its mean. See `count_chances`."""
+
+    def descend(above: tuple[Array, Array], k: Array) -> Any:
+        lowest, mean = above
+        lowest = divide(lowest, lowest + odds_at(k))
+        return (lowest, mean - lowest * (mean - k)), None
+
+    return sweep(descend, (ones, ones * counts[-1]), counts[1:-1], reverse=True)[0]

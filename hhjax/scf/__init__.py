@@ -3,6 +3,9 @@
 Every function takes a `Model`, broadcasts its rates, and works under `jit`, `vmap` and `grad` in
 the caller's precision. All but `action` have second derivatives too. Where a traced rate is invalid
 or a solver fails, the result is NaN.
+
+SciPy finds everything with a season, and the trajectory, growth rate and LNA of people who differ.
+Those broadcast too, but refuse traced rates.
 """
 
 from hhjax.scf.dynamics import trajectory

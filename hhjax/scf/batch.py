@@ -1,6 +1,8 @@
 """From a function of one parameter point to a function of arrays of them."""
 
+import copy
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -13,6 +15,7 @@ from jax import Array
 
 from hhjax.errors import InputError
 from hhjax.model import Model
+from hhjax.model.field import Field
 
 _LANES = 32
 
@@ -21,31 +24,85 @@ def pointwise(
     kernel: Callable[..., Any], model: Model, *arrays: Any, shared: Any = (), widen: bool = True
 ) -> Any:
     """`kernel(point, *values, *shared)` over the broadcast of the rates and of `arrays`."""
-    if not isinstance(model, Model):
-        raise InputError(f"Expected a hhjax.Model, not a {type(model).__name__}.")
-    shapes = [np.shape(leaf) for leaf in jax.tree.leaves((model, arrays))]
-    try:
-        shape = np.broadcast_shapes(*shapes)
-    except ValueError:
-        raise InputError(
-            f"Arrays of shapes {', '.join(str(s) for s in shapes if s)} do not broadcast. "
-            "For a grid, give each its own axis, as in w[:, None]."
-        ) from None
-    is_plain = not (arrays or shared or model.members or _is_traced(model))
+    shape = _shape(model, arrays)
+    assert model.people is None and model.season is None, "no kernel acts on these"
+    is_plain = not (arrays or shared or model.members or is_traced(model))
     with jax.numpy_dtype_promotion("standard"):  # whatever the caller's
         if widen and is_plain and 0 < math.prod(shape) < _LANES:
             return _widened(kernel, shape, model)
         return _mapped(kernel, shape, (model, *arrays), shared)
 
 
-def _is_traced(tree: Any) -> bool:
+def on_host(function: Callable[..., Any], model: Model, *arrays: Any, what: str) -> Any:
+    """`function(field, *values)` in NumPy, at each point of the broadcast in turn."""
+    shape = _shape(model, arrays)
+    if is_traced((model, arrays)):
+        raise InputError(
+            f"With {' and '.join(extras(model))}, {what} is found by SciPy, so it does not work "
+            "under jit, vmap or grad. Call it with numbers or arrays."
+        )
+    if 0 in shape:
+        raise InputError(f"An array of rates is empty, so {what} has no point. Give at least one.")
+    wide, values = jax.tree.map(lambda x: np.broadcast_to(x, shape), (model, arrays))
+    found = []
+    for index in np.ndindex(shape):
+        point, own = jax.tree.map(lambda x, index=index: float(x[index]), (wide, values))
+        found.append(function(Field.of(point), *own))
+    dtype = _precision((model, arrays))
+    return jax.tree.map(
+        lambda *x: jnp.asarray(np.reshape(x, shape + np.shape(x[0])), dtype), *found
+    )
+
+
+def _shape(model: Model, arrays: Any) -> tuple[int, ...]:
+    _require_model(model)
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves((model, arrays))]
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise InputError(
+            f"Arrays of shapes {', '.join(str(s) for s in shapes if s)} do not broadcast. "
+            "For a grid, give each its own axis, as in w[:, None]."
+        ) from None
+
+
+def _require_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise InputError(f"Expected a hhjax.Model, not a {type(model).__name__}.")
+
+
+def extras(model: Model) -> list[str]:
+    """Which of `people`, `spread` and `season` the model has. A fixed spread of 0 is none."""
+    _require_model(model)
+    present = model.people is not None, _may_be_positive(model.spread), model.season is not None
+    return list(itertools.compress(("people", "spread", "season"), present))
+
+
+def replaced(model: Model, **keys: Any) -> Model:
+    """A copy with these keys, which are not checked."""
+    other = copy.copy(model)
+    vars(other).update(keys)
+    return other
+
+
+def refuse_extras(model: Model, name: str) -> None:
+    if found := extras(model):
+        raise InputError(
+            f"{name} is defined for like people at constant rates. Leave out {' and '.join(found)}."
+        )
+
+
+def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def has_importation(model: Model) -> bool:
     """Whether any importation is above 0, or may be because it is traced."""
-    rate = getattr(model, "importation", None)
-    return rate is not None and (_is_traced(rate) or bool(np.any(np.asarray(rate))))
+    return _may_be_positive(getattr(model, "importation", None))
+
+
+def _may_be_positive(rate: Any) -> bool:
+    return rate is not None and (is_traced(rate) or bool(np.any(np.asarray(rate))))
 
 
 def _precision(tree: Any) -> np.dtype:
@@ -63,7 +120,7 @@ def _widened(kernel: Callable[..., Any], shape: tuple[int, ...], model: Model) -
 
 def bounded(name: str, value: Any, high: float) -> Any:
     """An array, checked to lie from 0 to `high` unless it is traced."""
-    if _is_traced(value):
+    if is_traced(value):
         return jnp.asarray(value)
     array = np.asarray(value)
     if array.dtype.kind not in "fiu" or not np.all((array >= 0) & (array <= high)):
@@ -75,7 +132,7 @@ def bounded(name: str, value: Any, high: float) -> Any:
 def _mapped(kernel: Callable[..., Any], shape: tuple[int, ...], inputs: Any, shared: Any) -> Any:
     dtype = _precision(inputs)
     flat = jax.tree.map(lambda x: jnp.broadcast_to(x.astype(dtype), shape).ravel(), inputs)
-    shared = [jnp.asarray(x, dtype) for x in shared]
+    shared = jax.tree.map(lambda x: x if x.dtype == np.int32 else x.astype(dtype), shared)
 
     def at_point(model: Model, *values: Array) -> Any:
         valid = _is_valid(model)

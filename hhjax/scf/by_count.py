@@ -4,17 +4,18 @@ Every quantity is then one sweep over the count `k`. The sweeps carry ratios tha
 Time is in units of `1 / gamma`.
 """
 
+import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from hhjax.household import INFECTION, RECOVERY, Rates
-from hhjax.household.steady import count_chances, rise_over_fall
+from hhjax.household.steady import count_chances, given_a_case, rise_over_fall
 from hhjax.model import Model, pair_rate
-from hhjax.numerics import divide, first_true, harmonic_mean, implicit, iterate, sweep
+from hhjax.numerics import divide, first_true, harmonic_mean, implicit, sweep
+from hhjax.scf import balance
 from hhjax.scf.unit_rates import unit
 
 
@@ -63,6 +64,20 @@ class LikeHouseholds(NamedTuple):
         """The force from outside the household at this level."""
         return self.b * f if self.importation is None else self.b * f + self.importation
 
+    def odds(self, force: Any, k: Any) -> Array:
+        """`P[k + 1] / P[k]` in each size."""
+        return rise_over_fall(self.rates(force), k, self.n)
+
+    def sustaining_rate(self, force: Any) -> Array:
+        return harmonic_mean(_sustaining_rates(self, force), self.people)
+
+    @property
+    def largest(self) -> float:
+        return float(self.n.max())
+
+    def unless(self, is_own: Array) -> "LikeHouseholds":
+        return self._replace(w=jnp.where(is_own, self.w, 0.0), b=jnp.where(is_own, self.b, 2.0))
+
     def fixed(self) -> "LikeHouseholds":
         w, b, importation = lax.stop_gradient((self.w, self.b, self.importation))
         return self._replace(w=w, b=b, importation=importation)
@@ -81,33 +96,24 @@ class CountSteady(NamedTuple):
 
 def _sustaining_rates(households: LikeHouseholds, force: Any) -> Array:
     """For each size, the force over the level that it produces."""
-
-    def descend(above: tuple[Array, Array], k: Array) -> Any:
-        # Given a count of at least k: the chance that it is k, and its mean.
-        lowest, mean = above
-        lowest = divide(lowest, lowest + rise_over_fall(households.rates(force), k, households.n))
-        return (lowest, mean - lowest * (mean - k)), None
-
-    ones = jnp.ones_like(households.w)
-    counts = households.counts
-    (lowest, mean), _ = sweep(descend, (ones, ones * counts[-1]), counts[1:-1], reverse=True)
+    odds_at = functools.partial(households.odds, force)
+    lowest, mean = given_a_case(odds_at, households.counts, jnp.ones_like(households.w))
     odds_per_force = households.rise_per_force(0) / households.fall(1)
     return divide(lowest + odds_per_force * force, mean) * (households.n / odds_per_force)
 
 
-def sustaining_rate(households: LikeHouseholds, force: Any) -> Array:
-    """The `b` whose steady state has this force: concave, rising, and `b_c` at a force of 0."""
-    return harmonic_mean(_sustaining_rates(households, force), households.people)
-
-
 def threshold(model: Model) -> Array:
-    return model.gamma * sustaining_rate(LikeHouseholds.of(model), 0.0)
+    return model.gamma * LikeHouseholds.of(model).sustaining_rate(0.0)
 
 
 def reproduction_number(model: Model) -> Array:
-    critical = threshold(model)
-    ratio = divide(model.b, jnp.where(critical == 0, 1.0, critical))
-    return jnp.where((critical == 0) & (model.b > 0), jnp.inf, ratio)
+    return over_threshold(model.b, threshold(model))
+
+
+def over_threshold(b: Any, critical: Array) -> Array:
+    b = jnp.broadcast_to(jnp.asarray(b, critical.dtype), critical.shape)
+    ratio = divide(b, jnp.where(critical == 0, 1.0, critical))
+    return jnp.where((critical == 0) & (b > 0), jnp.inf, ratio)
 
 
 def is_endemic(model: Model) -> Array:
@@ -116,64 +122,7 @@ def is_endemic(model: Model) -> Array:
 
 
 def solve(model: Model) -> CountSteady:
-    given = LikeHouseholds.of(model)
-    is_own = is_endemic(model)
-    if given.importation is not None:
-        # Below the threshold, a level of 0 still has a derivative in the importation.
-        is_own |= (given.importation > 0) | (threshold(model) > 0)
-    households = given._replace(
-        w=jnp.where(is_own, given.w, 0.0), b=jnp.where(is_own, given.b, 2.0)
-    )
-    if (importation := given.importation) is None:
-        f = implicit(lambda f: _excess(households, f), _newton(households))
-    else:
-        is_clear = is_own & ~is_endemic(model) & (importation == 0)
-        root = jnp.where(is_clear, 0.0, _newton_with_importation(households))
-        f = implicit(lambda f: f * _excess(households, f) - importation, root)
-    return CountSteady(is_own, households, f)
-
-
-def _excess(households: LikeHouseholds, f: Array) -> Array:
-    return sustaining_rate(households, households.force(f)) - households.b
-
-
-def _newton(households: LikeHouseholds) -> Array:
-    """The excess is concave and has no root at 0, so Newton's method rises to the level from 0."""
-    households = households.fixed()
-    eps = float(jnp.finfo(households.b.dtype).eps)
-    rounding = 4 * float(households.n.max()) * eps * households.b
-
-    def improve(f: Array) -> tuple[Array, Array]:
-        excess, slope = jax.jvp(lambda x: _excess(households, x), (f,), (jnp.ones_like(f),))
-        step = -excess / slope
-        converged = (jnp.abs(step) <= 0.1 * eps**0.5 * f) | (jnp.abs(excess) <= rounding)
-        return jnp.clip(f + step, jnp.maximum(f / 2, eps**2), 1.0), converged
-
-    return iterate(improve, jnp.zeros_like(households.b))
-
-
-def _newton_with_importation(households: LikeHouseholds) -> Array:
-    """Solve `f excess(f) = importation`: a quadratic, once the excess is replaced by its tangent.
-
-    The tangent lies above the excess, so the steps rise to the level from 0.
-    """
-    households = households.fixed()
-    importation = households.importation
-    eps = float(jnp.finfo(households.b.dtype).eps)
-    assert importation is not None
-    rounding = 4 * float(households.n.max()) * eps
-
-    def improve(f: Array) -> tuple[Array, Array]:
-        excess, slope = jax.jvp(lambda x: _excess(households, x), (f,), (jnp.ones_like(f),))
-        offset = excess - slope * f
-        spread = jnp.hypot(offset, 2 * jnp.sqrt(slope) * jnp.sqrt(importation))
-        root = jnp.where(
-            offset > 0, 2 * importation / (spread + offset), (spread - offset) / slope / 2
-        )
-        balanced = jnp.abs(f * excess - importation) < rounding * households.force(f)
-        return jnp.minimum(root, 1.0), (jnp.abs(root - f) <= 0.1 * eps**0.5 * f) | balanced
-
-    return iterate(improve, jnp.zeros_like(households.b))
+    return CountSteady(*balance.solve(LikeHouseholds.of(model), model.b, threshold(model)))
 
 
 def level(model: Model, steady: CountSteady) -> Array:
@@ -213,7 +162,8 @@ def _of_every_size(model: Model, steady: CountSteady) -> LikeHouseholds:
 
 
 def occupancy(households: LikeHouseholds, force: Array) -> tuple[Array, Array]:
-    return count_chances(households.rates(force), households.n)
+    odds_at = functools.partial(households.odds, force)
+    return count_chances(odds_at, households.counts, jnp.ones_like(households.w))
 
 
 def distribution(model: Model, steady: CountSteady) -> Array:

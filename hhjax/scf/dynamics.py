@@ -1,5 +1,6 @@
 """The level over time, through any programme of interventions."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +14,8 @@ from hhjax.errors import InputError
 from hhjax.model import Model
 from hhjax.model.programme import Change, Factors, Programme
 from hhjax.numerics import with_forward_jacobian
-from hhjax.scf import scaled
-from hhjax.scf.batch import bounded, pointwise
+from hhjax.scf import scaled, sparse
+from hhjax.scf.batch import bounded, extras, is_traced, on_host, pointwise
 from hhjax.scf.mean_field import MeanField
 from hhjax.scf.rosenbrock import AcceptedStep, advance
 from hhjax.scf.scaled import Scaled
@@ -29,7 +30,7 @@ def trajectory(model: Model, times: Any, fraction: Any) -> Array:
     At time 0 each person is infected with probability `fraction`, which broadcasts with the rates.
     The result is differentiable in both, but not in `times`; the derivative in an importation of
     exactly 0 is NaN. A failed solve gives NaN. Each step costs the cube of the number of household
-    states.
+    states. With people, spread or a season it is linear in them, and there are no derivatives.
     """
     return follow(model, times, bounded("fraction", fraction, 1.0))
 
@@ -43,14 +44,25 @@ def follow(model: Model, times: Any, fraction: Any, programme: Programme = ()) -
     times = bounded("times", times, limits.TIME)
     if np.ndim(times) != 1 or len(times) == 0:
         raise InputError("times must be a list or a one-dimensional array of at least one time.")
-    check_size(model)
     start = () if fraction is None else (fraction,)
+    if needs_sparse(model, programme):
+        if is_traced(times):
+            raise InputError(
+                "With people, spread or a season, times cannot be traced. Give numbers."
+            )
+        course = functools.partial(sparse.course, np.asarray(times, float), programme)
+        return on_host(course, model, *start, what="a trajectory")
+    check_size(model)
     kernel = _from_fraction if start else _from_steady_state
     levels = pointwise(kernel, model, *start, shared=(_fixed(times), _table(programme)))
     if model.importation is None:
         return levels
     flat = _flat(model.importation).astype(levels.dtype)
     return levels + jnp.broadcast_to(flat[..., None], levels.shape)
+
+
+def needs_sparse(model: Model, programme: Programme) -> bool:
+    return bool(extras(model)) or not all(change.is_plain for change in programme)
 
 
 def check_size(model: Model) -> None:

@@ -17,7 +17,7 @@ from hhjax import limits
 from hhjax.errors import InputError
 from hhjax.model import Model
 from hhjax.scf import optimal_path
-from hhjax.scf.batch import has_importation, pointwise
+from hhjax.scf.batch import extras, has_importation, pointwise
 from hhjax.scf.by_count import LikeHouseholds
 from hhjax.scf.size_mix import SizeMix, further_rates, present_sizes
 from hhjax.scf.tilted import is_self_dual
@@ -47,6 +47,10 @@ def action_or_nan(model: Model) -> float:
 def why_no_action(model: Model) -> str | None:
     if model.members:
         return "action is defined for households of like people. Give n or sizes, not members."
+    if found := extras(model):
+        return (
+            f"action is defined for like people at constant rates. Leave out {' and '.join(found)}."
+        )
     if has_importation(model):
         return "With importation no extinction lasts, so there is no action. Leave importation out."
     if not is_self_dual():

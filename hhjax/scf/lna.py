@@ -107,7 +107,7 @@ def _tail_system(households: by_count.LikeHouseholds, f: Array) -> _System:
     exposed = households.b * households.rise_per_force(k - 1) * chances[:-1]
     weights = shares / (households.shares @ households.n)
     total = jnp.asarray(k <= n, f.dtype)
-    rate, slope = jax.jvp(lambda h: by_count.sustaining_rate(households, h), (force,), (one,))
+    rate, slope = jax.jvp(households.sustaining_rate, (force,), (one,))
     static_margin = f * slope
     if households.importation is not None:
         # Two forms of 1 - b / rate: the first has no subtraction, and the second no 0 / 0.

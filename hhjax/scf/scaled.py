@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import xlogy
-from scipy.special import gammaln
 
 from hhjax.household import States
+from hhjax.household.transitions import log_choices
 from hhjax.numerics import divide
 from hhjax.scf.mean_field import MeanField
 
@@ -56,11 +56,6 @@ def _level(field: MeanField, shape: Array) -> Array:
     return _type_levels(field, shape) @ field.shares
 
 
-def _log_binomial(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    """Minus infinity where `bottom` is the greater."""
-    return gammaln(top + 1) - gammaln(bottom + 1) - gammaln(top - bottom + 1)
-
-
 def _power(base: Array, exponents: np.ndarray) -> tuple[Array, Array]:
     """`base ** exponents` as a factor and a log, with two exact derivatives at a base of 0."""
     factor = math.prod(jnp.where(exponents > taken, base, 1.0) for taken in range(3))
@@ -73,7 +68,7 @@ def from_fraction(field: MeanField, fraction: Array) -> Scaled:
     """Each person is infected with this chance."""
     counts = field.states.counts[field.infected]
     people = field.states.people[field.infected]
-    logs = _log_binomial(people, counts).sum(axis=1)
+    logs = log_choices(people, counts).sum(axis=1)
     sick, sick_logs = _power(fraction, counts.sum(axis=1) - 1)
     well, well_logs = _power(1 - fraction, (people - counts).sum(axis=1))
     shape = sick * well * jnp.exp(logs.astype(fraction.dtype) + sick_logs + well_logs)
@@ -101,7 +96,7 @@ def rebased(field: MeanField, state: Scaled, floor: Array) -> Scaled:
 def treated(field: MeanField, state: Scaled, share: Array, by_household: Array) -> Scaled:
     """After a share of the people, or of the households, is cured at once."""
     counts = field.states.counts[field.infected]
-    ways = sum(_log_binomial(column[:, None], column[None]) for column in counts.T)
+    ways = sum(log_choices(column[:, None], column[None]) for column in counts.T)
     kind = field.states.kind[field.infected]
     totals = counts.sum(axis=1).astype(share.dtype)
     ways = np.where(kind[:, None] == kind[None], ways, -np.inf).astype(share.dtype)

@@ -11,7 +11,7 @@ from hhjax.errors import InputError
 from hhjax.model import Model
 from hhjax.numerics import divide
 from hhjax.scf import by_count, by_state
-from hhjax.scf.batch import bounded, has_importation, pointwise
+from hhjax.scf.batch import bounded, has_importation, pointwise, refuse_extras
 from hhjax.scf.mean_field import MeanField
 from hhjax.scf.steady import theory
 from hhjax.scf.unit_rates import unit
@@ -57,7 +57,8 @@ def series_level(model: Model) -> Array:
 
 
 def _require_one_size(model: Model, name: str) -> None:
-    if isinstance(model, Model) and model.n is None:
+    refuse_extras(model, name)
+    if model.n is None:
         raise InputError(
             f"{name} is defined for one size of household. Give n, not sizes or members."
         )
@@ -88,7 +89,7 @@ def _gain_derivatives(model: Model, b: Array) -> list[Array]:
     if theory(model) is by_count:
         households = by_count.LikeHouseholds.of(model)
         rate = divide(b, model.gamma)
-        slope = _derivative(lambda f: divide(rate, by_count.sustaining_rate(households, rate * f)))
+        slope = _derivative(lambda f: divide(rate, households.sustaining_rate(rate * f)))
         divisors = (1, 1, 1)
     else:
         field = MeanField.of(model)

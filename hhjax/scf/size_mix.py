@@ -9,6 +9,7 @@ import numpy as np
 from hhjax.household import Rates, States, steady_state
 from hhjax.household.steady import outbreak_times
 from hhjax.model import Model, pair_rate
+from hhjax.scf.batch import refuse_extras
 from hhjax.scf.unit_rates import unit
 
 _ROUNDING = 1e-14  # of log R*
@@ -35,6 +36,7 @@ class SizeMix(NamedTuple):
 
     @classmethod
     def of(cls, model: Model) -> "SizeMix":
+        refuse_extras(model, "A mix of sizes")
         sizes, shares = zip(*present_sizes(model), strict=True)
         w = np.array([pair_rate(model.w, size, model.exponent) for size in sizes], float)
         gamma = float(model.gamma)

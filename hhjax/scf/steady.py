@@ -14,8 +14,8 @@ from jax import Array
 from hhjax.errors import InputError
 from hhjax.household import is_birth_death
 from hhjax.model import Model
-from hhjax.scf import by_count, by_state
-from hhjax.scf.batch import pointwise
+from hhjax.scf import by_count, by_person, by_state, sparse
+from hhjax.scf.batch import extras, on_host, pointwise
 
 
 def theory(model: Model) -> ModuleType:
@@ -29,25 +29,40 @@ def _solved(quantity: Callable[[Model, Any], Array]) -> Callable[[Model], Array]
     return lambda model: quantity(model, theory(model).solve(model))
 
 
+def _steady(model: Model, name: str, quantity: Callable[[Model, Any], Array]) -> Array:
+    """`quantity` gives it for like people at constant rates. It is otherwise found by `name`."""
+    if extras(model):
+        return levels_and_chances(model)[name]
+    return pointwise(_solved(quantity), model)
+
+
+def levels_and_chances(model: Model) -> dict[str, Array]:
+    """For a model with people, spread or a season."""
+    if model.season is None:
+        return by_person.summary(model)
+    return on_host(sparse.period_means, model, what="the periodic state")
+
+
 def endemic_level(model: Model) -> Array:
-    """The share `f` of people infected.
+    """The share `f` of people infected. With a season, this and the others are means over a period.
 
     Without importation, it and its derivatives are 0 up to the threshold.
     """
-    return pointwise(_solved(theory(model).level), model)
+    return _steady(model, "f", theory(model).level)
 
 
 def member_levels(model: Model) -> Array:
     """The share infected of each type in `model.members`, along the last axis.
 
-    With `sizes` the axis runs over the sizes, in rising order. With `n` its length is 1.
+    With `sizes` the axis runs over the sizes, in rising order. With `n` its length is 1. With
+    `people` it runs over the table's types, or over its sizes if it has none.
     """
-    return pointwise(_solved(theory(model).member_levels), model)
+    return _steady(model, "f_member", theory(model).member_levels)
 
 
 def household_distribution(model: Model) -> Array:
     """The chance that a household chosen at random has `k` infected, along the last axis."""
-    return pointwise(_solved(theory(model).distribution), model)
+    return _steady(model, "household_distribution", theory(model).distribution)
 
 
 def household_moment(model: Model, order: int) -> Array:
@@ -61,14 +76,21 @@ def household_moment(model: Model, order: int) -> Array:
 
 def sigma_household(model: Model) -> Array:
     """The standard deviation of the number infected in a household."""
+    if extras(model):
+        return sigma_of(household_distribution(model), model.importation is not None)
     return pointwise(_solved(sigma), model)
 
 
 def sigma(model: Model, steady: Any) -> Array:
-    chances = theory(model).distribution(model, steady)
-    k = jnp.arange(len(chances), dtype=chances.dtype)
-    variance = jnp.sum(chances * (k - jnp.sum(chances * k)) ** 2)
-    if model.importation is not None:  # from 0 it grows as that rate's root, with no finite slope
+    return sigma_of(theory(model).distribution(model, steady), model.importation is not None)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def sigma_of(chances: Array, has_importation: bool) -> Array:
+    """From the chance of each count, on the last axis."""
+    k = jnp.broadcast_to(jnp.arange(chances.shape[-1], dtype=chances.dtype), chances.shape)
+    variance = jnp.sum(chances * (k - jnp.sum(chances * k, -1, keepdims=True)) ** 2, -1)
+    if has_importation:  # from 0 it grows as that rate's root, with no finite slope
         return jnp.sqrt(variance)
     return jnp.where(variance == 0, 0.0, jnp.sqrt(jnp.where(variance == 0, 1.0, variance)))
 

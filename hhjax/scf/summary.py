@@ -4,13 +4,20 @@ from jax import Array
 
 from hhjax.model import Model
 from hhjax.scf import lna
-from hhjax.scf.batch import pointwise
-from hhjax.scf.steady import sigma, theory
+from hhjax.scf.batch import extras, pointwise
+from hhjax.scf.steady import levels_and_chances, sigma, sigma_of, theory
 
 
 def summarize(model: Model) -> dict[str, Array]:
-    """Values only, by their names in an archive. `f_member` runs over the types or the sizes."""
-    return pointwise(_at_point, model)
+    """Values only, by their names in an archive. `f_member` runs over the types or the sizes.
+
+    With people, spread or a season it leaves out the LNA, which they may not allow.
+    """
+    if not extras(model):
+        return pointwise(_at_point, model)
+    found = levels_and_chances(model)
+    chances = found["household_distribution"]
+    return found | {"sigma_household": sigma_of(chances, model.importation is not None)}
 
 
 def _at_point(model: Model) -> dict[str, Array]:

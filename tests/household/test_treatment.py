@@ -1,4 +1,4 @@
-"""Rounds and detection in a household, through the master equation of the reference's six people."""
+"""Rounds and detection in a household, through the master equation of six people."""
 
 import functools
 import itertools
