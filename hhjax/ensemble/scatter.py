@@ -11,7 +11,7 @@ from hhjax.ensemble.task import Protocol
 from hhjax.model.point import Point
 from hhjax.workspace import Arrays
 
-_BIASES_COVERED = 2  # by an error, so that the bias is under half of it
+BIASES_COVERED = 2  # by an error, so that the bias is under half of it
 _SELECTION_BIAS = 0.2  # times the inverse of the turnovers; as measured on a chain of nine stars
 
 
@@ -30,6 +30,7 @@ class Scatter:
     def __init__(self, replicas: Arrays, point: Point, protocol: Protocol) -> None:
         restarts = replicas["restarts"]
         self.pool = protocol.pool(engine_for(point))
+        self.is_arranged = engine_for(point).is_arranged  # replicas differ in their households
         self._firsts = np.arange(0, len(restarts), self.pool)
         self._excess_restarts = self.by_pool(restarts - restarts.mean())
         self.generation_states = math.inf  # the independent ones, in the middle of the window
@@ -52,7 +53,7 @@ class Scatter:
         poisson = restarts.sum() ** -0.5
         self.lifetime_noise = float(np.maximum(self.noise(effects, weights), poisson))
         # A restart's covariance with itself is Poisson noise, and no bias.
-        self.lifetime_bias = max(self._bias(effects, weights) - 0.5 / self.generation_states, 0)
+        self.lifetime_bias = max(self.bias(effects, weights) - 0.5 / self.generation_states, 0)
 
     def by_pool(self, rows: np.ndarray) -> np.ndarray:
         return np.add.reduceat(rows, self._firsts) if self.pool > 1 else rows
@@ -64,7 +65,7 @@ class Scatter:
             return math.nan
         return math.sqrt(count / (count - 1) * (self.by_pool(effects) ** 2).sum()) / weights.sum()
 
-    def _bias(self, effects: np.ndarray, weights: np.ndarray) -> float:
+    def bias(self, effects: np.ndarray, weights: np.ndarray) -> float:
         covariance = (self.by_pool(effects) * self._excess_restarts).sum() / weights.sum()
         return float(covariance / (2 * self.generation_states))
 
@@ -73,11 +74,11 @@ class Scatter:
         noise = self.noise(effects, weights)
         if math.isnan(noise):
             return noise
-        bias = _BIASES_COVERED * self._bias(effects, weights)
+        bias = BIASES_COVERED * self.bias(effects, weights)
         return math.hypot(noise, bias, self.selection_bias * value)
 
     @property
     def lifetime_error(self) -> float:
         """As a share of the lifetime."""
-        bias = _BIASES_COVERED * self.lifetime_bias
+        bias = BIASES_COVERED * self.lifetime_bias
         return math.hypot(self.lifetime_noise, bias, self.selection_bias)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from hhjax.ensemble.scatter import Scatter
+from hhjax.ensemble.susceptibility import susceptibility
 from hhjax.ensemble.task import SLACK, Protocol
 from hhjax.model.point import Point
 from hhjax.workspace import Arrays
@@ -115,11 +116,14 @@ def summarize(replicas: Arrays, point: Point, protocol: Protocol) -> dict[str, A
     found = _levels(replicas, point, samples, scatter)
     found |= _drift(replicas, point, protocol, samples, scatter)
     if protocol.quasi_stationary:
-        return {**found, **_lifetime(replicas["restarts"], point, protocol, scatter)}
+        found |= _lifetime(replicas["restarts"], point, protocol, scatter)
+        return found | susceptibility(replicas, protocol, scatter)
     dead_from = np.bincount(replicas["samples_alive"], minlength=len(protocol.times) + 1)
     alive = float(np.isnan(replicas["extinction_time"]).mean())
+    shares = (samples.size - dead_from.cumsum()[:-1]) / samples.size
     survival: dict[str, Any] = {
-        "survival": (samples.size - dead_from.cumsum()[:-1]) / samples.size,
+        "survival": shares,
+        "survival_se": np.sqrt(shares * (1 - shares) / samples.size),
         "final_survival": alive,
         "final_survival_se": math.sqrt(alive * (1 - alive) / samples.size),
     }

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hhjax.archive.summary import sweep_dims, with_error
+from hhjax.plots import peak
 from hhjax.plots.style import BLACK, Drawer, drawn, series_styles
 from hhjax.plots.sweeps import (
     against,
@@ -76,6 +77,8 @@ def _scaling(
 
 
 def draw(dataset: xr.Dataset) -> Figure:
+    if "b_peak" in dataset:
+        return peak.draw(dataset)
     spans_ranges = "layout" not in dataset.attrs and bool(dataset.L.max() >= 8 * dataset.L.min())
     drawers: list[Drawer] = []
     if sweep_dims(dataset):

@@ -1,7 +1,11 @@
-"""`study: critical`: the true threshold at each `L`, and on request the exponents there."""
+"""`study: critical`: the true threshold at each `L`, and on request the exponents there.
+
+A config that gives a network or an `m` has a finite population, and goes to `peak`.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -22,11 +26,12 @@ from hhjax.model.field import Field
 from hhjax.model.layouts import description
 from hhjax.model.point import Point
 from hhjax.names import LAYOUTS
-from hhjax.studies import simulation
-from hhjax.studies.base import Footprint, Load, Study, Unit
+from hhjax.studies import peak, simulation
+from hhjax.studies.base import ENSEMBLE_ONLY, NO_STEADY_STATE, Footprint, Load, Study, Unit
 from hhjax.studies.cautions import exponent_cautions
 from hhjax.studies.crossing import crossing_text, first_crossing
-from hhjax.studies.population import field_at, layout_attributes
+from hhjax.studies.models import Models
+from hhjax.studies.population import layout_attributes
 from hhjax.studies.variables import labelled, on_grid, reduce_along
 from hhjax.workspace import Workspace
 
@@ -54,19 +59,20 @@ def _first_persistent(line: xr.Dataset) -> dict[str, float]:
     return first_crossing("L_c_infinite", line, line.b - line.b_c, line.b_c_se)
 
 
-def _refuse_what_has_no_threshold(config: Config) -> None:
-    for written, key in config.written_keys().items():
-        if key == "model.importation":
-            raise SettingError(written, "leaves no threshold, as nobody dies out. Remove it.")
-        if key == f"{config.layout}.m" != "ring.m":
-            raise SettingError(
-                written, "has no effect, as the search chooses its own m. Remove it."
-            )
-    if sum(share > 0 for share in (config.model.sizes or {}).values()) > 1:
+def _refuse_what_has_no_threshold(config: Config, field: Field) -> None:
+    if field.season is not None:
+        raise SettingError("model.from", "the fit has a season, which leaves no steady state.")
+    unlike = {
+        "people": field.people is not None,
+        "spread": field.spread > 0,
+        "sizes": sum(share > 0 for share in field.shares) > 1,
+    }
+    for name in filter(unlike.__getitem__, unlike):
         raise SettingError(
-            "model.sizes",
-            "sizes at random places make f fall more slowly than any power of time, and the search "
-            "looks for a power. Give n, or sweep b in `study: ensemble`.",
+            f"model.{name}",
+            "unlike households at random places make f fall more slowly than any power of time, "
+            f"and the search looks for a power. Give {config.layout}.m, for the peak of a finite "
+            "population.",
         )
     if config.model.members and config.critical.exponents:
         problem = "needs households of one type. Give n, or set it to false."
@@ -74,14 +80,27 @@ def _refuse_what_has_no_threshold(config: Config) -> None:
 
 
 class Critical(Study):
-    keys = frozenset(
-        {"model", "ring.L", *LAYOUTS.keys() - {"ring", "network"}, "simulation.seed", "critical"}
+    keys = frozenset({"model", *LAYOUTS, "simulation.seed", "critical"})
+    refused_keys = MappingProxyType(
+        {
+            **ENSEMBLE_ONLY,
+            **NO_STEADY_STATE,
+            "model.importation": "leaves no threshold, as nobody dies out. Remove it.",
+            "model.link_rate": "has no effect, as the search chooses the rate. Remove it.",
+        }
     )
+    reading_keys = frozenset({"network"})
     columns = ("b_c", "b_c_scf", "delta", "beta_over_nu", "z")
 
-    def __init__(self, config: Config) -> None:
-        _refuse_what_has_no_threshold(config)
+    def __new__(cls, config: Config, **given: Any) -> Any:
+        return peak.PeakSearch(config, **given) if peak.is_finite(config) else super().__new__(cls)
+
+    def __init__(self, config: Config, **given: Any) -> None:
+        """`given` go to `Models`."""
         self.grid = Grid(config, required=("w", "L"))
+        models = Models(config, self.grid, **given)
+        self.inputs = models.inputs
+        self.digest = models.digest
         self.settings = config.critical
         self.seed = simulation.required_seed(config)
         self.points = self.grid.size
@@ -93,7 +112,8 @@ class Critical(Study):
         unit = {"b": 1.0} if "b" in self.grid.values or config.model.b is None else {}
         for index, row in enumerate(self.grid.rows()):
             with self.grid.checking(index):
-                field = field_at(config.model.keywords(), row | unit)
+                field = models.field(row | unit)
+                _refuse_what_has_no_threshold(config, field)
                 point = field.point(description(config.layout).layout(9, row["L"]))
                 self._check(field, point)
             self._fields[point] = field
@@ -109,10 +129,17 @@ class Critical(Study):
         }
         self.units = [Unit(name, seconds) for name, (_, seconds) in self._sizes.items()]
 
+    @classmethod
+    def refuse_idle_keys(cls, config: Config) -> None:
+        super().refuse_idle_keys(config)
+        if peak.is_finite(config):
+            peak.refuse_idle_keys(config)
+
     def _check(self, field: Field, point: Point) -> None:
         if point.layout.is_mixing:
             problem = (
-                "under random mixing the threshold is the SCF's. Use `study: scf`, or a number."
+                "under random mixing the threshold is the SCF's. Use `study: scf`, a number, or an "
+                "m for the peak of a finite population."
             )
             raise SettingError("ring.L", problem)
         point.layout.require("critical", distances=True, resizing=True)
@@ -154,12 +181,7 @@ class Critical(Study):
     def compute(self, units: Sequence[Unit], workspace: Workspace) -> None:
         for unit in units:
             rounds = Rounds(unit.name, self._searches[unit.name], self.seed, workspace)
-            done = workspace.seconds_done
-            workspace.save(unit.name, {k: np.asarray(v) for k, v in self._search(rounds).items()})
-            workspace.credit(done + unit.seconds - workspace.seconds_done)
-            workspace.status = ""
-            for name in rounds.saved:
-                workspace.drop(name)
+            rounds.finish(self._search(rounds), unit.seconds)
 
     def reduce(self, load: Load) -> Result:
         dataset = on_grid(self.grid, [load(name) for name in self._names], _INNER)
@@ -170,6 +192,10 @@ class Critical(Study):
                 reduce_along(dataset, "L", _first_persistent).data_vars.variables
             )
         return Result(labelled(dataset, self.grid.notes + exponent_cautions(dataset)))
+
+    @classmethod
+    def report(cls, dataset: xr.Dataset) -> str:
+        return peak.report(dataset) if "b_peak" in dataset else super().report(dataset)
 
     @classmethod
     def findings(cls, dataset: xr.Dataset) -> Iterator[tuple[str, str]]:

@@ -19,6 +19,11 @@ def sampling_cautions(dataset: xr.Dataset, grid: Grid, points: Sequence[Converge
     return [
         *ensemble_cautions(dataset, found.pools),
         *at_points(
+            dataset.chi.isnull() & dataset.sigma_total.notnull(),
+            "Each replica has its own households, and runs too briefly to show their fluctuations, "
+            "so chi and moment_ratio are withheld. Raise t_max, and take 20 samples or more.",
+        ),
+        *at_points(
             found.remembers_start > 0,
             "The run is too short for quasi-stationary sampling to forget its start, so f and "
             "lifetime may be off by more than their errors. Raise t_max and burn_in.",

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -94,6 +94,11 @@ def with_b(point: Point, factor: float) -> Point:
     return point._replace(b=factor * point.b)
 
 
+def rounded_b(log_b: float) -> float:
+    """To 10 digits, so that the last bit of a machine's linear algebra cannot change a stream."""
+    return float(f"{math.exp(log_b):.10g}")
+
+
 class Rounds:
     def __init__(self, name: str, point: Point, seed: int, workspace: Workspace) -> None:
         self.name = name
@@ -102,33 +107,49 @@ class Rounds:
         self.workspace = workspace
         self.count = 0
         self.saved: list[str] = []
+        self._seconds_before = workspace.seconds_done
 
-    def report(self, log_b: float, width: float) -> None:
-        """Show where the threshold seems to lie so far."""
+    def report(self, log_b: float, width: float, name: str = "") -> None:
+        """Show where the threshold, or what has this name, seems to lie so far."""
         low, high = (math.exp(log_b + side * width) for side in (-1, 1))
         digits = max(math.ceil(-math.log10(width)), 0) + 2
         bracket = f"{low:.{digits}g} to {high:.{digits}g}"
-        self.workspace.status = f"so far, b_c at L = {self.point.L} is about {bracket}"
+        name = name or f"b_c at L = {self.point.L}"
+        self.workspace.status = f"so far, {name} is about {bracket}"
+
+    def finish(self, found: dict[str, Any], seconds: float) -> None:
+        """Save the search's result in place of its rounds. `seconds` are its estimated cost."""
+        workspace = self.workspace
+        workspace.save(self.name, {name: np.asarray(value) for name, value in found.items()})
+        workspace.credit(self._seconds_before + seconds - workspace.seconds_done)
+        workspace.status = ""
+        for name in self.saved:
+            workspace.drop(name)
 
     def run(
         self, m: int, log_b: np.ndarray, protocol: Protocol, replicas: int = GROUPS
     ) -> list[Arrays]:
-        """The arrays of these many new replicas at each `b`."""
-        self.count += 1
-        if self.count > _MOST_ROUNDS:
-            raise RunError(
-                f"the search for b_c at L = {self.point.L} has not settled in {_MOST_ROUNDS} "
-                "rounds. Raise critical.precision."
-            )
-        first = self.count * GROUPS  # so that no two rounds share a random stream
+        """The arrays of these many new replicas at each `b`, among `m` households."""
         layout = self.point.layout.resized(m)
         assert layout  # as the study has checked
         sized = self.point._replace(
             households=replace(self.point.households, numbers=(m,)),
             layout=layout,
         )
-        # To 10 digits, so that the last bit of a machine's linear algebra cannot change a stream.
-        points = [with_b(sized, float(f"{math.exp(x):.10g}")) for x in log_b]
+        return self.run_on(sized, log_b, protocol, replicas, GROUPS)
+
+    def run_on(
+        self, unit: Point, log_b: np.ndarray, protocol: Protocol, replicas: int, streams: int
+    ) -> list[Arrays]:
+        """The `b` of `unit` is the unit of the others. Each round has `streams` of its own."""
+        self.count += 1
+        if self.count > _MOST_ROUNDS:
+            raise RunError(
+                f"the search for b_c at L = {self.point.L} has not settled in {_MOST_ROUNDS} "
+                "rounds. Raise critical.precision."
+            )
+        first = self.count * streams
+        points = [with_b(unit, rounded_b(x)) for x in log_b]
         tasks = [
             Task(f"{self.name}.round{self.count}-{index}", point, first, first + replicas)
             for index, point in enumerate(points)
