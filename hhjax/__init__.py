@@ -8,7 +8,7 @@ from hhjax.errors import InputError, ResultWarning
 
 if TYPE_CHECKING:
     from hhjax import scf
-    from hhjax.api import fit, log_likelihood, run, simulate
+    from hhjax.api import fit, fitted_model, log_likelihood, run, simulate
     from hhjax.model import Model, Network, Ring, Torus
 
 __version__ = "0.3.0.dev0"
@@ -20,6 +20,7 @@ __all__ = [
     "Ring",
     "Torus",
     "fit",
+    "fitted_model",
     "log_likelihood",
     "run",
     "scf",

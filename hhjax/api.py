@@ -18,6 +18,7 @@ from hhjax.model.checks import whole
 from hhjax.model.layouts import description
 from hhjax.names import LAYOUTS
 from hhjax.studies import plan
+from hhjax.studies.from_fit import fitted_model as fitted_model
 
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 

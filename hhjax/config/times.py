@@ -22,7 +22,7 @@ class Times(NamedTuple):
 def season_period(config: Config) -> float | None:
     if config.model.season is not None:
         return config.model.season.period
-    return getattr(config.fitted, "period", None)
+    return config.fitted and config.fitted.period
 
 
 def _default_step(config: Config) -> float:

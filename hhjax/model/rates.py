@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hhjax import limits
-from hhjax.errors import SettingError, suggest
+from hhjax.errors import ResultWarning, SettingError, suggest
 from hhjax.model.checks import is_number, is_sequence, shown, whole
 from hhjax.model.people import People
 from hhjax.model.season import Season, checked_season
@@ -107,7 +108,7 @@ class Model:
         if link_rate is not None:
             vars(self).update(link_rate=_rate("model.link_rate", link_rate))
         if people is not None:
-            vars(self).update(people=People.of(people))
+            vars(self).update(people=_people(people))
         if season is not None:
             vars(self).update(season=checked_season(season))
 
@@ -141,6 +142,14 @@ def _require_one_structure(**choices: Any) -> None:
         raise SettingError("model.n", f"is missing. {remedy}")
     if len(given) > 1:
         raise SettingError(f"model.{given[1]}", f"cannot go with {given[0]}. {remedy}")
+
+
+def _people(table: Any) -> People:
+    people = People.of(table)
+    if people is not table and people.listing is not None:
+        for doubt in people.listing.warnings.tolist():
+            warnings.warn(doubt, ResultWarning, stacklevel=3)
+    return people
 
 
 def _shares(sizes: Any) -> dict[int, float]:

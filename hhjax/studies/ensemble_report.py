@@ -104,7 +104,7 @@ def remarks(dataset: xr.Dataset) -> str:
             f"them. A range includes the noise of a draw's {dataset.sizes['replica']:,} replicas."
         )
     if "elimination" in dataset:
-        lines += getattr(from_fit, "notes", lambda _: [])(dataset)
+        lines += from_fit.notes(dataset)
     if "layout" in dataset.attrs:
         layout = dataset.attrs["layout"]
         lines.append(f"The SCF and the LNA are for random mixing, and not for this {layout}.")

@@ -149,6 +149,13 @@ class Population:
             raise SettingError("model.members", f"cannot apply, as {own}. Remove one of the two.")
         if "n" in self.grid.dims or np.size(self.grid.values.get("n", 0)) > 1:
             raise SettingError("model.n", f"cannot vary, as {own}. Remove one of the two.")
+        fitted = self.config.fitted
+        if fitted is not None and fitted.has_people:
+            raise SettingError(
+                "network.households",
+                "gives each household's size, which leaves no place for the fit's people and their "
+                "factors. Remove its column `size`, or give `people` beside `from`.",
+            )
         if (self.grid.values.pop("n", None) or written["sizes"]) and not needs_size:
             self.grid.notes.append(f"model.n and model.sizes have no effect, because {own}.")
         counted = Households.counted(layout.sizes)
