@@ -16,7 +16,12 @@ LAYOUTS = {"ring": "Ring", "torus": "Torus", "network": "Network"}
 
 # Each method's engines, as module and class in `engines`. The first that takes a point runs it.
 METHODS = {
-    "exact": ("exact.ExactCumulativeCounts", "exact.ExactCaseList", "uneven.ExactTokens"),
+    "exact": (
+        "persons.ExactPersons",
+        "exact.ExactCumulativeCounts",
+        "exact.ExactCaseList",
+        "uneven.ExactTokens",
+    ),
     "tau_leap": (
         "leap_placed.PlacedLeap",
         "leap_mixing.LikePeopleMixingLeap",

@@ -7,6 +7,7 @@ from hhjax.model import Ring
 from hhjax.model.households import Households
 from hhjax.model.layouts.network import NetworkLayout
 from hhjax.model.layouts.torus import TorusLayout
+from hhjax.model.people import People
 from hhjax.model.point import Point
 from hhjax.model.programme import programme
 
@@ -35,6 +36,20 @@ def network(m, edges, sizes=None):
 def hub(m):
     """One household linked to all but the last, which has no link."""
     return network(m, [(0, other, 1 + other % 7) for other in range(1, m - 1)])
+
+
+def with_people(layout, importation=0.0, spread=0.0):
+    """Households of 1 to 5, with two types and unlike factors."""
+    sizes = np.arange(layout.m, dtype=np.int32) % 5 + 1
+    index = np.arange(sizes.sum())
+    types = (index % 3 == 0).astype(np.int32)
+    factors = 0.5 + np.arange(layout.m) % 3 / 2, 0.4 + index % 4 / 2, 0.6 + index % 5 / 4
+    people = People(sizes, *factors, types, np.array(["adult", "child"]))
+    if isinstance(layout, NetworkLayout):
+        layout = NetworkLayout(layout.graph, sizes)
+    return Point(
+        people.households, layout, 0.3, 1.4, 0.9, importation, people=people, spread=spread
+    )
 
 
 def fits(values, chances):

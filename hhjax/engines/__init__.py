@@ -4,9 +4,12 @@ import functools
 import importlib
 
 from hhjax.engines.contract import Engine
+from hhjax.engines.persons import needs_people
 from hhjax.errors import SettingError
 from hhjax.model.point import Point
 from hhjax.names import METHODS
+
+__all__ = ["Engine", "Point", "engine_for", "needs_people"]
 
 
 @functools.cache

@@ -5,8 +5,9 @@ positions, it is the number infected in each unit. Otherwise it is the number of
 each count from 0 to `n`.
 """
 
+import functools
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -21,7 +22,7 @@ from hhjax.kernels import buffers, rounds, steps
 from hhjax.kernels.rounds import Treated
 from hhjax.kernels.state import LaneRates, State, Structure, Table
 from hhjax.kernels.streams import Stream
-from hhjax.kernels.xla import FUSES_LOOPS
+from hhjax.kernels.xla import FUSES_LOOPS, take_lanes
 from hhjax.model.point import Point
 
 
@@ -105,6 +106,10 @@ class Engine(Structure, ABC):
     @abstractmethod
     def take_census(self, population: Any) -> Array: ...
 
+    def census_reader(self, population: Any) -> Callable[[Array], Array]:
+        """From some lanes to their censuses."""
+        return functools.partial(take_lanes, self.take_census(population))
+
     @abstractmethod
     def first_wait(self, state: State, rates: LaneRates) -> Array:
         """The ticks from a start to the first move. It may use the stream's next word."""
@@ -147,6 +152,15 @@ class Engine(Structure, ABC):
     def spare_bytes(self) -> int:
         """A generous figure for the temporaries that one lane takes in JAX."""
         return 12 * self.people if self.has_positions else 64 * (self.n + 1) ** 2
+
+    @property
+    def own_bytes(self) -> int:
+        """Of a replica's own part of the table, with temporaries."""
+        return 64 * self.units * self.is_arranged
+
+    @property
+    def has_groups(self) -> bool:
+        return bool(self.households.groups)
 
     @property
     def census_shape(self) -> tuple[int, type]:
@@ -193,7 +207,7 @@ class Engine(Structure, ABC):
         """From a replica's events, and its infections less its recoveries."""
         return (events + growth) // 2
 
-    def kind_totals(self, census: Array, table: Table) -> Array:
+    def kind_totals(self, census: Array, point: Array, table: Table) -> Array:
         """A row for each lane, with the number infected of each kind."""
         counts = census.T.astype(np.float64)
         if self.types > 1:
@@ -201,6 +215,10 @@ class Engine(Structure, ABC):
         lanes = jnp.arange(len(counts))[:, None]
         sizes = table["sizes"].astype(np.int32)
         return jnp.zeros((len(counts), self.kinds)).at[lanes, sizes].add(counts)
+
+    def group_totals(self, kind_totals: np.ndarray) -> np.ndarray:
+        """A column for each of `households.groups`."""
+        return kind_totals if self.households.members else kind_totals[:, self.households.sizes]
 
     def start(
         self, census: Array, clock: Array, stream: Stream, rates: LaneRates, table: Table
@@ -211,5 +229,6 @@ class Engine(Structure, ABC):
         state = State(
             population, infected, squares, events, clock, stream, *jnp.zeros((3, clock.size))
         )
-        wait = jnp.where(self.is_alive(infected), self.first_wait(state, rates), 0)
+        wait = self.first_wait(state, self.own_rates(rates, table))
+        wait = jnp.where(self.is_alive(infected), wait, 0)
         return state._replace(clock=clock + wait, stream=stream.skip(1))

@@ -7,9 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hhjax.engines import person_starts
 from hhjax.engines.contract import Engine
+from hhjax.engines.persons import ExactPersons
 from hhjax.engines.sampling import binomial_chances, count_below, multinomial
 from hhjax.engines.states import CensusStates
+from hhjax.kernels import persons
 from hhjax.kernels.state import Table
 from hhjax.kernels.streams import Stream, branch, uniform
 from hhjax.kernels.xla import rows_of_points
@@ -55,6 +58,8 @@ def arrangement(
     """
     if not engine.is_arranged:
         return {}, stream
+    if isinstance(engine, ExactPersons):
+        return engine.arrangement(table, stream, point)
     sizes = engine.households.sizes
     numbers = engine.households.numbers
     place = jnp.arange(engine.m, dtype=np.int32)
@@ -219,10 +224,39 @@ _CENSUSES: dict[str, tuple[Any, ...]] = {
 }
 
 
+def _steady_people(engine: ExactPersons, table: Table, stream: Stream, point: Array) -> Array:
+    people = persons.everyone(table, point)
+    steady = {name: rows_of_points(rows, point) for name, rows in table["points"]["steady"].items()}
+    if "chances" not in steady:
+        factors = table.get("factors", jnp.ones((point.size, 1)))
+        return person_starts.in_steady_state(people, steady, factors, stream)
+    in_order = {"sizes": table["points"]["homes"][:1, :, 1]}
+    counts = _placed_steady(engine.by_counts, in_order, stream, steady["chances"].T)
+    return person_starts.first_of_each_unit(people, engine.members, counts)
+
+
+def _census_of_people(
+    engine: ExactPersons, kind: str, amount: Array, table: Table, stream: Stream, point: Array
+) -> Array:
+    places = persons.places_of_people(table, point).T
+    if kind == "steady":
+        is_infected = _steady_people(engine, table, stream, point)
+    elif kind == "households":
+        is_infected = jnp.broadcast_to(amount[places], (engine.people, point.size))
+    elif kind in ("few", "count"):
+        is_infected = person_starts.by_count(engine.people, stream, amount)
+    else:
+        is_infected = person_starts.by_chance(engine.people, stream, amount)
+    return persons.census_of(engine.m, is_infected, places)
+
+
 def first_census(
     engine: Engine, kind: str, amount: Array, table: Table, stream: Stream, point: Array
 ) -> tuple[Array, Stream]:
     """`amount` is `Initial.amount`, or marks the starting households. `point` is each lane's."""
+    if isinstance(engine, ExactPersons):
+        census = _census_of_people(engine, kind, amount, table, stream, point)
+        return census, stream.skip(engine.people)
     if kind == "steady":
         amount = rows_of_points(table["points"]["steady"]["chances"], point).T
     census = _CENSUSES[kind][not engine.has_positions](engine, table, stream, amount)
@@ -232,7 +266,9 @@ def first_census(
 
 def with_a_case(engine: Engine, census: Array) -> Array:
     """The census, with one person infected in each lane that had nobody."""
-    if engine.has_positions:
+    if isinstance(engine, ExactPersons):  # which reads from the counts only their total
+        one = jnp.zeros_like(census[:, :1]).at[np.array([0, engine.m])].set(1)
+    elif engine.has_positions:
         one = jnp.zeros_like(census[:, :1]).at[0].set(1)
     else:
         one = jnp.asarray(_all_alike(engine, is_infected=False)).at[0].add(-1).at[1].set(1)

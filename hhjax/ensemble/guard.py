@@ -61,6 +61,7 @@ def _records(shape: Shape, log: Log) -> Arrays:
     found = {
         "households": log.households[:, : shape.stops - 1],
         "covariance": log.power,
+        "distances": log.distance_sums[:, : shape.stops - 1],
         "types or sizes": log.kind_totals,
         "past states": log.history[:, :2],
     }

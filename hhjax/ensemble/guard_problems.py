@@ -10,6 +10,8 @@ import numpy as np
 
 from hhjax.engines import Engine, engine_for
 from hhjax.engines.initial import Initial
+from hhjax.engines.persons import ExactPersons
+from hhjax.engines.surroundings import in_order
 from hhjax.ensemble.task import Protocol, Recording
 from hhjax.kernels import compiled
 from hhjax.model.households import Households
@@ -19,6 +21,7 @@ from hhjax.model.layouts.network import NetworkLayout
 from hhjax.model.layouts.ring import RingLayout
 from hhjax.model.layouts.torus import TorusLayout
 from hhjax.model.links import Graph, Stencil
+from hhjax.model.people import People
 from hhjax.model.point import Point
 from hhjax.model.programme import programme
 
@@ -42,6 +45,7 @@ class Family(NamedTuple):
     variant: tuple[Any, ...]  # the engine's
     records_households: bool
     records_covariance: bool
+    records_spreading: bool
     is_quasi_stationary: bool
 
     @classmethod
@@ -56,13 +60,16 @@ class Family(NamedTuple):
             variant=engine.variant,
             records_households=protocol.recording.households,
             records_covariance=protocol.recording.covariance,
+            records_spreading=protocol.recording.spreading,
             is_quasi_stationary=protocol.quasi_stationary,
         )
 
     @property
     def protocol(self) -> Protocol:
         recording = Recording(True, self.records_households, self.records_covariance)
-        protocol = dataclasses.replace(_PROTOCOL, recording=recording)
+        recording = recording._replace(spreading=self.records_spreading)
+        initial = Initial(households=(3, 40)) if self.records_spreading else Initial()
+        protocol = dataclasses.replace(_PROTOCOL, recording=recording, initial=initial)
         if not self.is_quasi_stationary:
             return protocol
         # From one case, some replicas die and restart. So many would run in pools of 4.
@@ -88,7 +95,7 @@ def _layouts(links: type, side: int) -> Iterator[Layout]:
 
 def _households(family: Family, m: int) -> Iterator[tuple[Households, Any, Any, Any]]:
     """Each with its `w`, `b` and `gamma`."""
-    if family.has_types:
+    if family.has_types or (family.engine is ExactPersons and family.variant[1]):
         for b in ((0.5, 0.2), (0.6, 0.9)), ((1.0, 0.5), (0.8, 0.4)):
             yield Households((3,), (m,), (2, 1)), _W, b, _GAMMA
     elif family.has_sizes:
@@ -98,6 +105,8 @@ def _households(family: Family, m: int) -> Iterator[tuple[Households, Any, Any, 
 
 
 def _methods(family: Family) -> list[dict[str, Any]]:
+    if family.engine is ExactPersons:
+        return [{"tracks_people": True, "spread": spread} for spread in (0.7, 0.0)]
     if not family.engine.moves_by_steps:  # type: ignore[attr-defined]
         return [{"exponent": None}, {"exponent": 0.5}]
     # Only leaps keep to the reference's path through a change.
@@ -105,12 +114,30 @@ def _methods(family: Family) -> list[dict[str, Any]]:
     return [{"method": "tau_leap", "tau": 0.25, "order": k, "programme": changes} for k in (1, 2)]
 
 
+def _with_people(point: Point) -> Point:
+    alike = People.alike(in_order(point.households))
+    person = np.arange(point.households.people)
+    people = dataclasses.replace(
+        alike,
+        exposure=0.5 + np.arange(point.m) % 3 / 2,
+        susceptibility=0.4 + person % 4 / 2,
+        recovery=0.6 + person % 5 / 4,
+    )
+    layout = point.layout
+    if isinstance(layout, NetworkLayout):
+        layout = NetworkLayout(layout.graph, people.sizes)
+    return point._replace(people=people, layout=layout)
+
+
 def _candidates(family: Family) -> Iterator[Point]:
     for side in (8, 64, math.isqrt(compiled.BLOCK_HOUSEHOLDS) + 1):
         choices = _layouts(family.links, side), _households(family, side**2), _methods(family)
         for layout, (households, *rates), method in itertools.product(*choices):
             point = Point(households, layout, *rates)
-            yield point._replace(importation=0.02 * family.is_driven, **method)
+            point = point._replace(importation=0.02 * family.is_driven, **method)
+            if family.engine is ExactPersons and not households.members:
+                yield _with_people(point)
+            yield point
 
 
 def problem(family: Family) -> Point:

@@ -33,9 +33,7 @@ def _group_totals(shape: Shape, rows: Arrays, counted: np.ndarray) -> np.ndarray
     engine = shape.engine
     if engine.is_uniform:  # one type of member
         return (rows["origin"] * counted + rows["total"])[:, None]
-    return rows["kind_totals"][
-        :, slice(None) if engine.types > 1 else list(engine.households.sizes)
-    ]
+    return engine.group_totals(rows["kind_totals"])
 
 
 def results(
@@ -69,7 +67,7 @@ def results(
         found["distance_squares"] = rows["distance_sums"][:, :samples]
     if recording.covariance:
         found["pair_sums"] = spectra.pair_sums(shape, rows["power"])
-    if engine.households.groups:
+    if engine.has_groups:
         found["group_totals"] = _group_totals(shape, rows, np.maximum(samples_alive - first, 0))
     if engine.is_driven or recording.infections:
         found["final_infected"] = rows["final"]

@@ -16,7 +16,7 @@ from hhjax.ensemble import pools
 from hhjax.ensemble.lanes import Lanes, Log, Shape, for_chosen, of_chosen
 from hhjax.kernels.state import LaneRates, State, Table
 from hhjax.kernels.streams import Stream, below, halves
-from hhjax.kernels.xla import put_lanes, take_lanes
+from hhjax.kernels.xla import put_lanes
 
 SHORTEST_GENERATION = 2  # recovery times
 _FEWEST_STORES = 4  # by each replica in a generation
@@ -73,11 +73,11 @@ def store(shape: Shape, lanes: Lanes, running: Array) -> Lanes:
     """Store the state of each lane whose clock has passed its next time to do so."""
     state, log, own = lanes
     due = running & (state.clock > log.next_store)
-    census = shape.engine.take_census(state.population)
+    census_of = shape.engine.census_reader(state.population)
     place = log.stored % shape.history
 
     def write(chosen: Array, history: Array) -> Array:
-        return history.at[chosen, place[chosen]].set(take_lanes(census, chosen).T, mode="drop")
+        return history.at[chosen, place[chosen]].set(census_of(chosen).T, mode="drop")
 
     log = log._replace(
         history=for_chosen(due, write, log.history),

@@ -20,7 +20,6 @@ from hhjax.kernels.xla import LanesFirst, is_lanes_first
 Carry = TypeVar("Carry")
 
 _SCALAR_BYTES = 1024  # a lane's single numbers, with their copies
-_SITE_BYTES = 64  # for a unit whose size is placed at random, with temporaries
 
 
 class Shape(NamedTuple):
@@ -69,7 +68,7 @@ class Shape(NamedTuple):
         size = _SCALAR_BYTES + sum(
             math.prod(shape) * np.dtype(kind).itemsize for shape, kind in kept
         )
-        size += _SITE_BYTES * engine.units * engine.is_arranged
+        size += engine.own_bytes
         # A compiled kernel works in place, and JAX starts only a few of its lanes at a time.
         return size + engine.spare_bytes // 8 if self.is_compiled else 2 * size + engine.spare_bytes
 

@@ -14,7 +14,7 @@ from hhjax.ensemble.admission import Orders, Schedule, admit, is_running
 from hhjax.ensemble.lanes import Lanes, Log, Shape, for_chosen, of_chosen
 from hhjax.kernels.state import LaneRates, State, Table
 from hhjax.kernels.streams import Stream
-from hhjax.kernels.xla import gather, gather_of_point, put_lanes, take_lanes
+from hhjax.kernels.xla import gather, gather_of_point, put_lanes
 
 
 def _in_force(rates: LaneRates, table: Table, epoch: Array, parts_passed: Any = 0) -> LaneRates:
@@ -46,29 +46,31 @@ def _add_to_sums(log: Log, state: State, counted: Array, schedule: Schedule) -> 
     )
 
 
-def _observe(shape: Shape, lanes: Lanes, table: Table, arrived: Array, schedule: Schedule) -> Lanes:
+def _observe(
+    shape: Shape, lanes: Lanes, rates: LaneRates, table: Table, arrived: Array, schedule: Schedule
+) -> Lanes:
     engine = shape.engine
     state, log, own = lanes
-    census = engine.take_census(state.population)
+    census_of = engine.census_reader(state.population)
     sample = log.sample
     counted = arrived & (sample >= schedule.first) & (sample < schedule.samples)
 
     def snapshot(chosen: Array, households: Array) -> Array:
-        return households.at[chosen, sample[chosen]].set(take_lanes(census, chosen).T, mode="drop")
+        return households.at[chosen, sample[chosen]].set(census_of(chosen).T, mode="drop")
 
     def add_distances(chosen: Array, sums: Array) -> Array:
-        counts = take_lanes(census, chosen)[: len(schedule.distances)]
+        counts = census_of(chosen)[: len(schedule.distances)]
         return sums.at[chosen, sample[chosen]].set(schedule.distances @ counts, mode="drop")
 
     def add_power(chosen: Array, power: Array) -> Array:
-        found = spectra.power(shape, take_lanes(census, chosen).T[:, None])
+        found = spectra.power(shape, census_of(chosen).T[:, None])
         return power.at[chosen].add(found, mode="drop")
 
     def add_to_kinds(chosen: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        counts = take_lanes(census, chosen)
+        counts = census_of(chosen)
         totals, squares = sums
-        found = engine.kind_totals(counts, table | of_chosen(own, chosen))
-        if engine.types > 1:  # a household's count spans its units
+        found = engine.kind_totals(counts, rates["point"][chosen], table | of_chosen(own, chosen))
+        if engine.census_shape[0] > engine.m:  # a household's count spans several rows
             together = engine.by_household(counts.T).astype(np.int64)
             squares = squares.at[chosen].set((together * together).sum(1), mode="drop")
         return totals.at[chosen].add(found, mode="drop"), squares
@@ -101,7 +103,7 @@ def _intervene(shape: Shape, lanes: Lanes, rates: LaneRates, table: Table, due: 
     """Treat, and enter the next epoch. The attempt that was drawn under the old rates is void."""
     engine = shape.engine
     state, log, own = lanes
-    census = engine.take_census(state.population)
+    census_of = engine.census_reader(state.population)
     epoch = log.epoch + due
 
     # The treated censuses wait in a buffer. XLA would copy a population that one loop both reads
@@ -109,7 +111,7 @@ def _intervene(shape: Shape, lanes: Lanes, rates: LaneRates, table: Table, due: 
     def cure(chosen: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         censuses, doses, tests = carry
         ending, stream, theirs = of_chosen((rates, state.stream, own), chosen)
-        found = treatment.treat(engine, take_lanes(census, chosen), ending, table | theirs, stream)
+        found = treatment.treat(engine, census_of(chosen), ending, table | theirs, stream)
         return (
             censuses.at[chosen, 0].set(found.census.T, mode="drop"),
             doses.at[chosen].add(found.doses, mode="drop"),
@@ -180,7 +182,7 @@ def _block(shape: Shape, lanes: Lanes, rates: LaneRates, table: Table, schedule:
         if "part_ticks" in rates:
             lanes = _enter_next_part(shape, lanes, rates, table, changes & ~ends)
         arrived &= ~changes
-    return _observe(shape, lanes, table, arrived, schedule)
+    return _observe(shape, lanes, rates, table, arrived, schedule)
 
 
 def run_blocks(

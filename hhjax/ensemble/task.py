@@ -34,6 +34,7 @@ class Protocol:
     recording: Recording = Recording()  # noqa: RUF009
     quasi_stationary: bool = False
     replicas: int = 1  # at each point, for the size of quasi-stationary pools
+    halfway: float | None = None  # where the window's later half starts, if not in its middle
 
     def pool(self, engine: Engine) -> int:
         """The number of replicas that depend on each other. A task holds whole pools."""
@@ -44,6 +45,8 @@ class Protocol:
         """The first sample that summaries use, the first of their later half, and the end."""
         first = int(np.searchsorted(self.times, self.burn_in))
         end = len(self.times)
+        if self.halfway is not None:
+            return first, int(np.searchsorted(self.times, self.halfway)), end
         return first, (first + end) // 2, end
 
     def seconds(self, point: Point) -> float:
@@ -64,7 +67,7 @@ class Protocol:
         per_sample = np.dtype(engine.total_type).itemsize * self.recording.infected
         per_sample += 2 * engine.m * self.recording.households + 8 * self.recording.spreading
         pairs = 4 * engine.shape[0] if self.recording.covariance else 0
-        return 104 + 8 * len(engine.households.groups) + per_sample * len(self.times) + pairs
+        return 104 + 8 * engine.kinds * engine.has_groups + per_sample * len(self.times) + pairs
 
 
 class Task(NamedTuple):

@@ -12,7 +12,7 @@ using u32 = unsigned int;
 using i64 = long long;
 using u64 = unsigned long long;
 
-enum Form : u8 { kCaseList, kCumulativeCounts, kTokens, kLeap };
+enum Form : u8 { kCaseList, kCumulativeCounts, kTokens, kLeap, kFollowed };
 enum Links : u8 { kWindow, kStencil, kGraph };
 
 // What all replicas of a batch have in common.
@@ -22,6 +22,7 @@ struct Plan {
   i64 n;  // the largest household's size
   i64 m;
   i64 types;
+  i64 member_types;  // where people are followed, and `types` is 1
   i64 people;
   i64 side;        // of a grid
   i64 reciprocal;  // x / side is (x * reciprocal) >> (32 + shift)
@@ -182,6 +183,9 @@ enum RowCount : u8 { kOne, kEachReplica, kOneOrEachReplica, kSome };
   X(kSizes, kNarrow, kOneOrEachReplica)   \
   X(kSites, kInts, kSome)                 \
   X(kOwners, kInts, kOneOrEachReplica)    \
+  X(kPlaces, kInts, kOneOrEachReplica)    \
+  X(kPersons, kInts, kSome)               \
+  X(kSlots, kInts, kSome)                 \
   X(kChoices, kInts, kSome)               \
   X(kOffsets, kInts, kSome)               \
   X(kLinks, kInts, kOne)                  \

@@ -65,6 +65,7 @@ class Form(enum.IntEnum):
     CUMULATIVE_COUNTS = 1
     TOKENS = 2
     LEAP = 3
+    FOLLOWED = 4
 
 
 def fixed_plan(structure: Structure, form: Form) -> dict[str, int]:

@@ -5,6 +5,7 @@
 
 #include "case_list.h"
 #include "cumulative_counts.h"
+#include "persons.h"
 #include "slot.h"
 #include "tokens.h"
 
@@ -13,18 +14,23 @@ namespace {
 
 inline constexpr i64 kLongestRun = 1 << 16;  // so that 32 bits hold `moments`
 
-template <class Own>
-HH_STEP const Odds& odds_of(const Own& own) {
+template <class Method, class Population>
+HH_STEP Odds odds_of(const Slot<Method, Population>& own) {
   const i64 part = own.rates.parts > 1 ? own.replica.parts_passed % own.rates.parts : 0;
-  return whole<const Odds>(
-      own.batch.buffers[kOdds])[own.rates.first_odds + own.epoch().odds + part];
+  const i64 index = own.rates.first_odds + own.epoch().odds + part;
+  const Odds& odds = whole<const Odds>(own.batch.buffers[kOdds])[index];
+  if constexpr (kFollowsPeople<Population>) {
+    return own.population.own_odds(own.plan, odds);
+  } else {
+    return odds;
+  }
 }
 
 struct ExactEvents {
   template <class Own>
   static HH_STEP void set_clock(const Own& own, double from) {
     Replica& replica = own.replica;
-    const Odds& odds = odds_of(own);
+    const Odds odds = odds_of(own);
     const i64 actors = own.is_alive() ? own.population.actors(replica) + odds.import_sources : 0;
     const float alone = pause<One>(One::low(next_word(replica)), float(odds.slowness));
     replica.clock = from + double{wait<One>(alone, i32(actors))};
@@ -45,7 +51,7 @@ HH_STEP ExactSlot<Population> open_slot(const Batch& batch, i64 index) {
 template <class P, class Population>
 HH_STEP void load(Moving<P>& now, int lane, const ExactSlot<Population>& own) {
   const Replica& replica = own.replica;
-  const Odds& odds = odds_of(own);
+  const Odds odds = odds_of(own);
   P::put(now.position, lane, replica.position);
   P::put(now.stride, lane, replica.stride);
   P::put(now.clock, lane, replica.clock);

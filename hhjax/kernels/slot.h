@@ -11,6 +11,9 @@
 namespace hh {
 namespace {
 
+template <class Population>
+inline constexpr bool kFollowsPeople = false;
+
 // `Method` says when a replica moves next.
 template <class Method, class Population, class Team = Alone>
 struct Slot {
@@ -119,6 +122,15 @@ struct Slot {
 
   // It returns the sum over households of their count squared, which spans their types.
   HH_STEP i64 add_to_kinds() const {
+    if constexpr (kFollowsPeople<Population>) {
+      charge(2 * plan.people);
+      return population.add_to_kinds(own<double>(kKindTotals));
+    } else {
+      return add_census_to_kinds();
+    }
+  }
+
+  HH_STEP i64 add_census_to_kinds() const {
     const Span<double> totals = own<double>(kKindTotals);
     const Span<Count> counts = population.counts;
     population.take_census();

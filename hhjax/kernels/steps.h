@@ -22,6 +22,7 @@ struct Sizes {
   Int side;
   Int reciprocal;
   i32 types;
+  i32 member_types;
   i32 shift;
   i32 links;
   bool is_open;
@@ -40,6 +41,7 @@ struct Sizes {
     side = P::all(plan.side);
     reciprocal = P::all(plan.reciprocal);
     types = i32(plan.types);
+    member_types = i32(plan.member_types);
     shift = i32(plan.shift);
     links = i32(plan.links);
     is_open = plan.is_open != 0;

@@ -95,6 +95,18 @@ HH_STEP Process<P> pick_process(const Sizes<P>& sizes, const Moving<P>& now,
   return {past_recovery, is_contact, is_away, is_void};
 }
 
+// The picked token leaves the list if `drops`, when `gain` is -1. Otherwise so many join it.
+template <class P, class List>
+HH_STEP void relist(const List& list, Moving<P>& now, typename P::Int unit, typename P::Int token,
+                    typename P::Int drops, typename P::Int gain) {
+  const auto last = P::gather(list, now.tokens + P::mask(now.tokens > 0));
+  P::scatter(list, P::pick(drops, token, now.tokens + 1), P::pick(drops, last, unit));
+  P::scatter(list, now.tokens, unit);
+  for (i32 i = kWritten; P::any(P::mask(gain > i)); ++i)
+    P::scatter(list, now.tokens + (P::mask(gain > i) & i), unit);
+  now.tokens += gain;
+}
+
 template <class P>
 struct Tokens {
   using Count = u16;
@@ -162,13 +174,8 @@ struct Tokens {
     const Int drops = P::guessed(may_drop & P::mask(surplus > 0));
     Int gain = drops - (surplus & P::guessed(P::mask(surplus < 0)));
     if constexpr (P::kWidth == 1) gain = P::pick(P::guessed(P::mask(gain == 1)), 1, gain);
-    const Int last = P::gather(list, now.tokens + P::mask(now.tokens > 0));
     P::scatter(cells, unit, cell + (gain * (1 << kCountBits)));
-    P::scatter(list, P::pick(drops, token, now.tokens + 1), P::pick(drops, last, unit));
-    P::scatter(list, now.tokens, unit);
-    for (i32 i = kWritten; P::any(P::mask(gain > i)); ++i)
-      P::scatter(list, now.tokens + (P::mask(gain > i) & i), unit);
-    now.tokens += gain;
+    relist<P>(list, now, unit, token, drops, gain);
   }
 
   // It returns the number of actors.

@@ -11,6 +11,8 @@ makes the same decisions. An intervention leaves them alone: it changes the toke
 each process.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -89,7 +91,7 @@ class Process(NamedTuple):
     is_void: Array
 
 
-class _TokenWrite(NamedTuple):
+class TokenWrite(NamedTuple):
     """What a move changes. It is carried to the start of the next, as in `case_list.Write`."""
 
     unit: Array
@@ -153,7 +155,7 @@ def pick_type(rates: LaneRates, table: Table, channel: Array, source: Array, whi
     return exceeds(which[:, None], thresholds[:, :-1]).sum(1, dtype=np.int32)
 
 
-def _apply(population: Tokens, write: _TokenWrite) -> Tokens:
+def _apply(population: Tokens, write: TokenWrite) -> Tokens:
     def put(matrix: LanesFirst, index: Array, values: Array) -> LanesFirst:
         array = matrix.array
         at = jnp.stack([in_own_row(array, row) for row in jnp.atleast_2d(index)])
@@ -167,17 +169,21 @@ def _apply(population: Tokens, write: _TokenWrite) -> Tokens:
     )
 
 
+def relist(population: Any, unit: Array, cell: Array, token: Array, drops: Array) -> TokenWrite:
+    """The picked token leaves the list if `drops`. Any that the unit gains join it."""
+    tokens = population.tokens
+    last = gather_own(population.list.array, jnp.maximum(tokens - 1, 0))
+    return TokenWrite(unit, cell, jnp.where(drops, token, tokens + WRITTEN), last, tokens)
+
+
 def settle_tokens(
     population: Tokens, unit: Array, cell: Array, needed: Array, token: Array, may_drop: Array
-) -> tuple[_TokenWrite, Array]:
+) -> tuple[TokenWrite, Array]:
     """The picked token goes if it may and is spare, and any that are lacking join the list."""
     surplus = (cell >> COUNT_BITS) - needed
-    tokens = population.tokens
     drops = may_drop & (surplus > 0)
     gain = once(jnp.maximum(-surplus, 0) - drops)
-    last = gather_own(population.list.array, jnp.maximum(tokens - 1, 0))
-    gap = jnp.where(drops, token, tokens + WRITTEN)
-    return _TokenWrite(unit, cell + (gain << COUNT_BITS), gap, last, tokens), gain
+    return relist(population, unit, cell + (gain << COUNT_BITS), token, drops), gain
 
 
 def pick_process(
@@ -200,8 +206,8 @@ def pick_process(
 
 
 def move(
-    structure: Structure, state: State, rates: LaneRates, table: Table, due: Array
-) -> tuple[State, _TokenWrite]:
+    structure: Structure, rates: LaneRates, table: Table, state: State, due: Array
+) -> tuple[State, TokenWrite, Array]:
     (cells,), (listing,), tokens = state.population
     drawn = steps.draw(state.stream, 0)
     whom = next_half(drawn.where, drawn.what)
@@ -256,37 +262,44 @@ def move(
         stream=state.stream.skip(due),
         burden=state.burden - change * state.clock if structure.is_driven else state.burden,
     )
-    return moved, write
+    return moved, write, due
 
 
-def advance(
-    structure: Structure, state: State, rates: LaneRates, table: Table, until: Array
-) -> State:
+# From a state and the lanes that are due: the state, the write, and the lanes that made an attempt.
+Move = Callable[[State, Array], tuple[State, TokenWrite, Array]]
+
+
+def run_block(length: int, one_move: Move, is_due: Callable[[State], Array], state: State) -> State:
     """A block of attempts. A lane that takes many tokens spends further turns on listing them."""
 
-    def owes(state: State, write: _TokenWrite) -> Array:
+    def owes(state: State, write: TokenWrite) -> Array:
         return write.listed + WRITTEN < state.population.tokens
-
-    def is_due(state: State, left: Array) -> Array:
-        return structure.is_due(state, until) & (left > 0)
 
     def turn(carry: Any) -> Any:
         state, write, left = carry
         state = state._replace(population=_apply(state.population, write))
         owing = owes(state, write)
-        due = is_due(state, left) & ~owing
-        state, fresh = move(structure, state, rates, table, due)
+        state, fresh, attempted = one_move(state, is_due(state) & (left > 0) & ~owing)
         rest = write._replace(listed=write.listed + WRITTEN, gap=write.gap + WRITTEN)
-        write = _TokenWrite(*(jnp.where(owing, *pair) for pair in zip(rest, fresh, strict=True)))
-        return state, write, left - due
+        write = TokenWrite(*(jnp.where(owing, *pair) for pair in zip(rest, fresh, strict=True)))
+        return state, write, left - attempted
 
     def goes_on(carry: Any) -> Array:
         state, write, left = carry
-        return (is_due(state, left) | owes(state, write)).any()
+        return ((is_due(state) & (left > 0)) | owes(state, write)).any()
 
-    cells, _, tokens = state.population
+    cells = state.population.cells
+    tokens = state.population.tokens
     zeros = jnp.zeros_like(tokens)
-    idle = _TokenWrite(zeros, cells.array[:, 0], tokens + WRITTEN, zeros, tokens)
-    left = zeros + steps.block_length(structure)
+    idle = TokenWrite(zeros, cells.array[:, 0], tokens + WRITTEN, zeros, tokens)
+    left = zeros + length
     state, write, _ = lax.while_loop(goes_on, turn, (state, idle, left))
     return state._replace(population=_apply(state.population, write))
+
+
+def advance(
+    structure: Structure, state: State, rates: LaneRates, table: Table, until: Array
+) -> State:
+    one_move = functools.partial(move, structure, rates, table)
+    is_due = functools.partial(structure.is_due, until=until)
+    return run_block(steps.block_length(structure), one_move, is_due, state)

@@ -146,6 +146,8 @@ def launch(code: Code, operands: Operands, threads: int, stage: int = 0) -> Chan
 def _exact_population(form: int, changed: Changed) -> str:
     if form == Form.TOKENS:
         return "hh::Tokens<hh::One>"
+    if form == Form.FOLLOWED:
+        return "hh::Persons<hh::One>"
     if form == Form.CUMULATIVE_COUNTS:
         return "hh::CumulativeCounts<hh::One>"
     count, home = (_CPP_TYPES[np.dtype(x.dtype).name] for x in (changed.counts, changed.list))

@@ -46,7 +46,7 @@ def kernel(wp: Any, header: str, statement: str, types: Mapping[str, str]) -> An
     `statement` may use the other two, `threads` and `stage`, and `batch` and `thread`.
     """
     arguments = {name: f"wp.array2d(dtype=wp.{kind})" for name, kind in types.items()}
-    arguments |= dict.fromkeys(("unused", "threads", "stage"), "int")
+    arguments |= {"unused": "wp.int64", "threads": "int", "stage": "int"}
     typed = ", ".join(f"{name}: {kind}" for name, kind in arguments.items())
     text = _TEXT.format(typed=typed, names=", ".join(arguments))
     views = ", ".join(_view(index, name) for index, name in enumerate(types))

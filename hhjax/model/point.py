@@ -37,7 +37,7 @@ class Point(NamedTuple):
     season: Season | None = None
     # The next two are set alike at all points of a config, so that its plans share an engine.
     has_outcomes: bool = False  # infections, doses and the burden are counted
-    tracks_people: bool = False  # exact events follow each person, as any but a plain round needs
+    tracks_people: bool = False  # exact events follow each person, as `needs_people` asks
 
     @classmethod
     def plain(
@@ -86,8 +86,12 @@ class Point(NamedTuple):
     @property
     def is_plain(self) -> bool:
         """Whether `n`, `m` and `L` describe its population in full."""
-        are_alike = self.people is None and not (self.households.groups or self.spread)
-        return are_alike and self.layout.key == "ring"
+        return self.are_alike and not self.households.groups and self.layout.key == "ring"
+
+    @property
+    def are_alike(self) -> bool:
+        """Whether its people differ only in the size of their household."""
+        return self.people is None and not (self.households.members or self.spread)
 
     @property
     def n(self) -> int:

@@ -144,7 +144,9 @@ class UnlikeHouseholds(NamedTuple):
             )
             return terms.sum()
 
-        total: Any = sum(self.averaged(block, functools.partial(cases, block)) for block in self.blocks)
+        total: Any = sum(
+            self.averaged(block, functools.partial(cases, block)) for block in self.blocks
+        )
         return total / sum(block.shares @ block.n for block in self.blocks)
 
     def sustaining_rate(self, force: Any) -> Array:

@@ -33,7 +33,7 @@ def _household_worth(point: Point, level: float) -> list[np.ndarray]:
 
 def _factors(point: Point, levels: np.ndarray) -> np.ndarray:
     """Among types, and on a network, those who are infected most often matter most."""
-    is_even = point.layout.is_homogeneous
+    is_even = point.layout.is_homogeneous and point.people is None and not point.spread
     if is_even and not point.households.members:
         return np.ones(len(levels))
     if is_even:
@@ -91,7 +91,7 @@ class Coordinate:
         """The place of each row, in arbitrary units. Extinction is at 0."""
         if self.is_histogram:
             return np.einsum("ij,j", censuses, self.worth.astype(np.float64))
-        counts = np.ascontiguousarray(censuses.T)
+        counts = np.ascontiguousarray(censuses.T[: self.sums.shape[1]])
         totals = self.sums @ self.worth.take(
             counts if self.firsts is None else counts + self.firsts
         )

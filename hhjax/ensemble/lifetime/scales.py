@@ -61,6 +61,13 @@ def _field(sizes: tuple[int, ...], shares: tuple[float, ...], *rates: float) -> 
     return population.level(), population.log_reproduction_number
 
 
+def mean_recovery_factor(point: Point) -> float:
+    """Among cases, who are mostly those that recover slowly."""
+    if point.people is None:
+        return 1.0
+    return float(1 / np.mean(1 / np.maximum(point.people.recovery, 1e-6)))
+
+
 def _mean_field(point: Point) -> tuple[float, float, float]:
     """The level, log R* and the rate of recovery, with any types averaged into one."""
     households = point.households
@@ -71,6 +78,10 @@ def _mean_field(point: Point) -> tuple[float, float, float]:
         shares = np.array(households.members) / point.n
         w, b = shares @ np.array(w) @ shares, np.sum(shares @ np.array(b))
         gamma = 1 / np.sum(shares / np.array(gamma))
+    if (people := point.people) is not None:
+        w = w * people.susceptibility.mean()
+        b = b * np.mean(people.susceptibility * people.exposure[people.homes])
+        gamma = gamma * mean_recovery_factor(point)
     rates = (b, *(pair_rate(w, n, point.exponent) for n in households.sizes))
     numbers = tuple(number / point.m for number in households.numbers)
     return *_field(households.sizes, numbers, *(float(x / gamma) for x in rates)), float(gamma)

@@ -42,7 +42,7 @@ class LifetimeEstimate(NamedTuple):
 
 
 def has_arrangements(point: Point) -> bool:
-    return engine_for(point).is_arranged and not point.layout.is_mixing
+    return engine_for(point).is_arranged and (point.spread > 0 or not point.layout.is_mixing)
 
 
 def wanted_noise(point: Point, precision: float) -> float:
@@ -68,7 +68,8 @@ def _first_census(point: Point, sizes: np.ndarray) -> np.ndarray:
     """Everyone is infected, which leaves out no place where the infection could last."""
     engine = engine_for(point)
     if engine.has_positions:
-        return sizes.astype(engine.census_shape[1])
+        rows, kind = engine.census_shape
+        return np.pad(sizes, (0, rows - len(sizes)), constant_values=1).astype(kind)
     # Below the threshold of random mixing there is no such place, and a billion cases are slow.
     seeded = point.m if scales.expected(point).infected else min(point.m, _SEEDED)
     return np.array([point.m - seeded, *[0] * (point.n - 1), seeded], engine.census_shape[1])
@@ -148,10 +149,11 @@ class LifetimeSearch:
         people = self.sizes * (point.m if len(self.sizes) == 1 else 1)
         cases = people * self.levels + 1e-300
         recovery = float(np.average(np.resize(point.gamma, len(cases)), weights=cases))
+        recovery *= scales.mean_recovery_factor(point)
         # Until the start is forgotten, extinction is far rarer than it will be.
         most = 1.3 * scales.barrier_of(people, self.levels) + 2
         # Among like people in like places, the SCF's barrier is the highest.
-        if point.layout.is_homogeneous and not point.households.members:
+        if point.layout.is_homogeneous and point.are_alike:
             most = min(most, 1.05 * scales.expected(point).barrier + 4)
         return LifetimeScales(float(cases.sum()), recovery, min(math.log(recovery) - rate, most))
 
@@ -168,7 +170,7 @@ class LifetimeSearch:
         mean = sum(sums, np.zeros(1)) / sum(each.sum() for each in weights)
         if len(self.sizes) == 1:
             mean = np.sum(mean * np.arange(len(mean))) / self.point.m
-        self.levels = mean / self.sizes
+        self.levels = np.atleast_1d(mean)[: len(self.sizes)] / self.sizes
 
     def close_stage(self) -> None:
         """Tally the stage that every repeat has finished, and choose the next."""

@@ -26,11 +26,14 @@ HH_STEP Sizes<P> assuming(Sizes<P> sizes) {
   sizes.has_outcomes = kAssumed == kTreatedRing;
   sizes.has_sizes = false;
   sizes.types = 1;
+  sizes.member_types = 0;
   return sizes;
 }
 
 template <template <class> class Population>
 constexpr bool kHasTokens = std::is_same_v<Population<One>, Tokens<One>>;
+template <template <class> class Population>
+constexpr bool kHasPersons = kFollowsPeople<Population<One>>;
 
 // A programme of treatments alone voids no attempt, so its hot loop need not know of it.
 bool voids_attempts(const Batch& batch) {
@@ -52,6 +55,8 @@ bool detects(const Batch& batch) {
 Assumed most_assumed(const Batch& batch) {
   const Plan& plan = plan_of(batch);
   if (plan.is_open != 0 || plan.links == kStencil) return kAnything;
+  if (plan.form == kFollowed && (plan.links == kGraph || plan.member_types > 0)) return kAnything;
+  if (plan.form == kFollowed) return plan.is_driven != 0 ? kClosedRing : kPlainRing;
   const bool is_plain = plan.types == 1 && plan.is_driven == 0;
   if (plan.links == kGraph) return is_plain && plan.form == kTokens ? kPlainGraph : kAnything;
   if (batch.buffers[kSizes].width != 0) return kClosedRing;
@@ -117,7 +122,9 @@ class Pack {
       if (assumed == kPlainGraph) return run_hot<kPlainGraph>(most);
     } else {
       if (assumed == kPlainRing) return run_hot<kPlainRing>(most);
-      if (assumed == kTreatedRing) return run_hot<kTreatedRing>(most);
+      if constexpr (!kHasPersons<Population>) {
+        if (assumed == kTreatedRing) return run_hot<kTreatedRing>(most);
+      }
     }
     return assumed == kAnything ? run_hot<kAnything>(most) : run_hot<kClosedRing>(most);
   }
@@ -271,6 +278,7 @@ using WideCaseList = CaseList<P, u16, i32>;
 void HH_PATH::run_exact(const Batch& batch) {
   const i64 form = plan_of(batch).form;
   if (form == kTokens) return run<Tokens>(batch);
+  if (form == kFollowed) return run<Persons>(batch);
   if (form == kCumulativeCounts) return run<CumulativeCounts>(batch);
   if (batch.buffers[kCounts].item_bytes == 2) return run<WideCaseList>(batch);
   return batch.buffers[kList].item_bytes == 2 ? run<SmallCaseList>(batch)

@@ -31,7 +31,8 @@ const char* fault_in_rows(const Batch& batch, const Plan& /*plan*/) {
   if (!holds<Replica>(b[kReplicas], 1) || !holds<LaneRates>(b[kRates], 1) ||
       !holds<Epoch>(b[kEpochs], 1) || !holds<Odds>(b[kOdds], 1))
     return "a record has the wrong fields";
-  for (const Name name : {kCounts, kList, kSizes, kSites, kOwners, kOffsets, kTargets}) {
+  for (const Name name :
+       {kCounts, kList, kSizes, kSites, kOwners, kOffsets, kTargets, kHeld, kPersons, kSlots}) {
     if (b[name].rows * b[name].width >= 1LL << 31) return "a buffer is too long for 32-bit indices";
   }
   return nullptr;
@@ -45,11 +46,12 @@ const char* fault_in_points(const Batch& batch, const Plan& plan) {
   const Buffer* b = batch.buffers;
   for (i64 slot = 0; slot < b[kReplicas].rows; ++slot) {
     const LaneRates& rates = rates_of(batch, slot);
-    for (const Name name : {kChoices, kOffsets, kThresholds, kRecoveryWeights, kChords}) {
+    for (const Name name : {kChoices, kOffsets, kPersons, kThresholds, kRecoveryWeights, kChords}) {
       if (!has_row(b[name], rates.point)) return "a replica's point has no table";
     }
     if (!has_row(b[kSites], plan.is_arranged != 0 ? slot : rates.point))
       return "a replica has no sites";
+    if (b[kSlots].width != 0 && b[kSlots].rows != b[kSites].rows) return "a replica has no slots";
     if (rates.first_epoch < 0 || rates.first_epoch >= b[kEpochs].rows)
       return "a replica has no epochs";
     if (rates.first_odds < 0 || rates.first_odds + rates.parts > b[kOdds].rows)
@@ -70,9 +72,11 @@ const char* fault_in_records(const Batch& batch, const Plan& plan) {
       (b[kDistanceSums].width < stops || b[kDistances].width > units))
     return "distance_sums is too short";
   for (const Name name : {kHouseholds, kHistory, kCensuses, kSizes}) {
+    if (name == kSizes && plan.form == kFollowed) continue;  // which does not read them
     if (b[name].width % units != 0 || b[name].item_bytes != b[kCounts].item_bytes)
       return "a buffer of censuses does not match counts";
   }
+  if (plan.form == kFollowed) return b[kKindTotals].width == 0 ? "kind_totals is empty" : nullptr;
   const bool knows_kinds = plan.form == kTokens || b[kSizes].width != 0;
   const i64 kinds = plan.types > 1 ? plan.types : plan.n + 1;
   if (b[kKindTotals].width != 0 && (!knows_kinds || b[kKindTotals].width != kinds))
@@ -95,6 +99,22 @@ const char* fault_in_tokens(const Batch& batch, const Plan& plan) {
   if (plan.links == kGraph &&
       (b[kLinks].width + b[kTargets].width == 0 || b[kLinks].width % 4 != 0))
     return "links has the wrong length";
+  return nullptr;
+}
+
+const char* fault_in_persons(const Batch& batch, const Plan& plan) {
+  const Buffer* b = batch.buffers;
+  if (!holds<u16>(b[kCounts], plan.m + plan.people) || b[kCounts].item_bytes != 2)
+    return "counts has the wrong shape or type";
+  if (b[kList].item_bytes != 4 || b[kList].width < (3 * plan.people) + 3)
+    return "list has the wrong shape or type";
+  if (b[kHeld].width != plan.people || !holds<Quad<i32>>(b[kPersons], 2 * plan.people))
+    return "held or persons has the wrong length";
+  if (b[kPlaces].width != plan.m || !holds<Quad<i32>>(b[kSites], plan.m + 2))
+    return "places or sites has the wrong length";
+  if (b[kSlots].width < 4 || b[kSlots].width % 4 != 0) return "slots has the wrong length";
+  if (b[kChoices].width != 2 * plan.member_types * plan.member_types)
+    return "choices has the wrong length";
   return nullptr;
 }
 
@@ -171,6 +191,7 @@ const char* fault_in_population(const Batch& batch, const Plan& plan) {
   if (plan.links == kStencil && batch.buffers[kOffsets].width == 0)
     return "the grid has no offsets";
   if (plan.form == kTokens) return fault_in_tokens(batch, plan);
+  if (plan.form == kFollowed) return fault_in_persons(batch, plan);
   if (plan.form == kCumulativeCounts) return fault_in_cumulative_counts(batch, plan);
   if (plan.form == kCaseList) return fault_in_case_list(batch, plan);
   return "the plan's form is unknown";
