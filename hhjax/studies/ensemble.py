@@ -23,14 +23,16 @@ from hhjax.ensemble.driver import run_tasks
 from hhjax.ensemble.lanes import Shape
 from hhjax.ensemble.summaries import by_group, summarize
 from hhjax.ensemble.task import Task
+from hhjax.errors import SettingError
 from hhjax.model.point import Point
 from hhjax.names import LAYOUTS
+from hhjax.scf import sparse
 from hhjax.studies import comparisons, periods, simulation, spreading
 from hhjax.studies.base import Footprint, Load, Study, Unit
 from hhjax.studies.cautions import at_points, ensemble_cautions, rounding_cautions, step_cautions
 from hhjax.studies.ensemble_report import coverage_text, group_text, plan_text, remarks
 from hhjax.studies.extrapolation import extrapolate_step
-from hhjax.studies.plan_cautions import driven_cautions
+from hhjax.studies.plan_cautions import driven_cautions, theory_cautions
 from hhjax.studies.population import Population, layout_attributes
 from hhjax.studies.replica_arrays import bulk_variables, pieces
 from hhjax.studies.sampling_cautions import sampling_cautions
@@ -96,6 +98,9 @@ class Ensemble(Study):
         self.grid, self.inputs, self.digest = population.grid, population.inputs, population.digest
         self.replicas, self.points = keys.replicas, self.grid.size
         self.starts_steady = config.initial.steady
+        if self.starts_steady and (cause := prediction.why_no_level(population.fields[0])):
+            problem = f"the SCF has no periodic state to start from. {cause} Or give a fraction."
+            raise SettingError("initial.steady", problem)
         self.grid_points = simulation.build_points(config, population, protocol)
         self.tasks = simulation.cut_into_tasks(self.grid_points, self.replicas, protocol)
         # For each point, the first one that has the same tasks.
@@ -204,12 +209,15 @@ class Ensemble(Study):
         point, protocol = self.grid_points[index], self.protocol
         people, initial = point.households.people, protocol.initial
         fraction = initial.fraction if initial.count is None else initial.count / people
-        if places := initial._asdict().get("households"):
+        if places := initial.households:
             fraction = spreading.starting_share(point, places)
         times = (*protocol.times.tolist(), protocol.t_max)
-        theory = prediction.trajectory(
-            self.population.fields[index], times, fraction, point.programme
-        )
+        field = self.population.fields[index]
+        if "draw" in self.grid.dims and not sparse.why_too_many(field, point.programme):
+            # It has no derivatives, but takes a third of the time, which adds up over draws.
+            theory = sparse.course(np.array(times), point.programme, field, fraction)
+        else:
+            theory = prediction.trajectory(field, times, fraction, point.programme)
         paths = (load(task.name)["infected"] for task in self.tasks[index])
         return (
             outcomes.mean_path(paths, people)
@@ -229,6 +237,7 @@ class Ensemble(Study):
     def _cautions(self, dataset: xr.Dataset, converged: Sequence[Convergence]) -> list[str]:
         found = self.grid.notes + rounding_cautions(self.grid_points)
         found += step_cautions(dataset, self.replicas, self._step_error)
+        found += theory_cautions(dataset, self.grid, self.population.fields, self.grid_points)
         if self.starts_steady:
             note = "The SCF's steady state has nobody infected. Raise b, or give initial.fraction."
             found += at_points(dataset.f_scf == 0, note)

@@ -11,6 +11,7 @@ import xarray as xr
 from hhjax import master
 from hhjax.archive.summary import series, with_error
 from hhjax.config.sections import Config
+from hhjax.ensemble.prediction import predict
 from hhjax.model.field import Field
 from hhjax.model.point import Point
 from hhjax.scf.extinction import action_or_nan
@@ -115,9 +116,12 @@ def _withheld(fits: xr.Dataset) -> list[str]:
 
 def _rounding(field: Field, point: Point) -> float:
     """What whole numbers of households add to the SCF's level. It jumps about with `m`."""
-    if len(field.sizes) == 1:
+    if len(field.sizes) == 1 and field.people is None:
         return 0.0
     rounded = field._replace(sizes=point.households.sizes, shares=point.households.numbers)
+    if field.people is not None or field.spread:
+        rounded = rounded._replace(people=point.people)
+        return predict(rounded, 1)["f_scf"] - predict(field, 1)["f_scf"]
     return SizeMix.of(rounded.model()).level() - SizeMix.of(field.model()).level()
 
 

@@ -30,7 +30,7 @@ def over_whole_periods(protocol: Protocol, period: float) -> Protocol:
         return float(times[min(np.searchsorted(times, start), len(times) - 1)])
 
     window: dict[str, Any] = {"burn_in": first_of_last(count)}
-    if count > 1 and hasattr(protocol, "halfway"):
+    if count > 1:
         window["halfway"] = first_of_last(count // 2)
     return dataclasses.replace(protocol, **window)
 

@@ -6,7 +6,9 @@ import numpy as np
 import xarray as xr
 
 from hhjax.archive.summary import sweep_dims
-from hhjax.ensemble.prediction import TRAJECTORY_STATES
+from hhjax.config.grid import Grid
+from hhjax.ensemble import prediction
+from hhjax.model.field import Field
 from hhjax.model.point import Point
 from hhjax.model.programme import Change, Factors
 from hhjax.studies.cautions import at_points, ensemble_cautions
@@ -44,9 +46,21 @@ def driven_cautions(
             "f_scf is the level without them. Use f_mean, f_final and f_trajectory.",
         ),
         *ensemble_cautions(calm, replicas),
-        *at_points(
-            dataset.f_trajectory.isnull().any("time"),
-            f"The SCF's f_trajectory is NaN: the sizes sum to over {TRAJECTORY_STATES}, or its "
-            "solver failed. The simulation is not affected.",
-        ),
     ]
+
+
+def theory_cautions(
+    dataset: xr.Dataset, grid: Grid, fields: Sequence[Field], points: Sequence[Point]
+) -> list[str]:
+    """Why the SCF's level or its course is NaN, from the cause at the first such point."""
+    blanks = {"f_scf": dataset.f_scf.isnull()}
+    if "f_trajectory" in dataset:
+        blanks["f_trajectory"] = dataset.f_trajectory.isnull().any("time") & ~blanks["f_scf"]
+    found = []
+    for name, is_blank in blanks.items():
+        for index in np.flatnonzero(is_blank.transpose(*grid.dims).values)[:1]:
+            cause = prediction.why_no_level(fields[index])
+            cause = cause or prediction.why_no_course(fields[index], points[index].programme)
+            note = f"The SCF's {name} is NaN, which does not affect the simulation."
+            found += at_points(is_blank, f"{note} {cause or 'Its solver failed.'}")
+    return found

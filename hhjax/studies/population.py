@@ -9,7 +9,6 @@ from hhjax import limits
 from hhjax.config.grid import Grid
 from hhjax.config.sections import Config
 from hhjax.errors import SettingError
-from hhjax.model import Model
 from hhjax.model.field import Field
 from hhjax.model.households import Households
 from hhjax.model.layouts import Layout, description
@@ -21,13 +20,6 @@ from hhjax.studies.models import Models, joined_digest
 from hhjax.studies.network_input import network_arrays, network_layout
 from hhjax.studies.stored_config import INPUT_PREFIXES
 from hhjax.workspace import Arrays
-
-_MODEL = ("n", "w", "b", "gamma", "importation", "spread")
-
-
-def field_at(keywords: Mapping[str, Any], row: Mapping[str, Any]) -> Field:
-    """`keywords` are a config's, and the row has one value for each that sweeps."""
-    return Field.of(Model(**{**keywords, **{name: row[name] for name in _MODEL if name in row}}))
 
 
 def layout_attributes(layout: Layout) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from hhjax.config.plans import largest_factors, programmes
 from hhjax.config.sections import Config
 from hhjax.config.times import Times
 from hhjax.config.values import is_sweep, shown
-from hhjax.engines import engine_for
+from hhjax.engines import engine_for, needs_people
 from hhjax.engines.initial import Initial
 from hhjax.ensemble.task import Protocol, Recording, Task
 from hhjax.errors import SettingError, suggest
@@ -84,15 +84,6 @@ def _check_baseline(config: Config) -> None:
         raise SettingError("simulation.baseline", printable(f"{shown(name)} is no case. {remedy}"))
 
 
-def _tracks_people(config: Config, population: Population) -> bool:
-    """It is alike at all points, so that they share an engine and pair replica by replica."""
-    entries = [entry for plan in config.plans().values() for entry in plan]
-    return config.simulation.method == "exact" and (
-        any(entry.never or entry.who for entry in entries)
-        or any(field.people is not None or field.spread for field in population.fields)
-    )
-
-
 def build_protocol(
     config: Config, times: Times, quasi_stationary: bool, covariance: bool
 ) -> Protocol:
@@ -159,13 +150,14 @@ def _check_point(point: Point, protocol: Protocol) -> None:
 def build_points(config: Config, population: Population, protocol: Protocol) -> list[Point]:
     grid, method = population.grid, config.simulation.method
     plans = programmes(grid, protocol.t_max, population.models.types)
-    shared: dict[str, Any] = {
-        "method": method,
-        "has_outcomes": has_outcomes(config),
-        "tracks_people": _tracks_people(config, population),
-    }
     pairs = zip(population.points, plans, strict=True)
-    points = [point._replace(programme=plan, **shared) for point, plan in pairs]
+    points = [point._replace(programme=plan, method=method) for point, plan in pairs]
+    # These are alike at all points, so that plans share an engine and pair replica by replica.
+    shared: dict[str, Any] = {
+        "has_outcomes": has_outcomes(config),
+        "tracks_people": method == "exact" and any(map(needs_people, points)),
+    }
+    points = [point._replace(**shared) for point in points]
     points = with_steps(config, grid, points)
     distinct: dict[tuple[Any, ...], Point] = {}
     for index, point in enumerate(points):

@@ -115,7 +115,7 @@ def test_a_mistake_is_named_with_its_line(read, old, new, message):
     [
         ("model.importation=0.1", "leaves no threshold"),
         ("interventions=[{at: 1, treat: 1}]", "has no effect in `study: critical`"),
-        ("torus.m=25", "chooses its own m"),
+        ("model.link_rate=1", "the search chooses the rate"),
         ("model={sizes: {1: 1, 2: 1}, w: 1}", "any power of time"),
     ],
 )
