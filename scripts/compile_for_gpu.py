@@ -28,8 +28,10 @@ from hhjax.model import Ring
 from hhjax.model.households import Households
 from hhjax.model.layouts.network import NetworkLayout
 from hhjax.model.layouts.torus import TorusLayout
+from hhjax.model.people import People
 from hhjax.model.point import Point
 from hhjax.model.programme import programme
+from hhjax.model.season import Season
 
 LANES = 1024
 LARGE = 32 * LANES  # items: more than the single numbers of all lanes
@@ -125,6 +127,18 @@ def populations() -> Iterator[tuple[str, Point, dict[str, Any]]]:
     yield "member types, random mixing", Point(members, Ring.layout(501, "all"), **typed), {}
 
 
+def followed_populations() -> Iterator[tuple[str, Point, dict[str, Any]]]:
+    """Those of exact events that follow each person."""
+    people = People.alike(np.arange(501, dtype=np.int32) % 5 + 1)
+    ring = Point(people.households, Ring.layout(501, 150), 0.2, 1.0, 1.0, people=people, spread=1.0)
+    plan = programme([{"at": 3, "detect": 0.1, "by": "household"}], 300)
+    season = Season.of({"period": 12, "b": [1.5, 0.5]})
+    homes = np.arange(501, dtype=np.int32)
+    network = NetworkLayout.of(501, homes, (homes + 7) % 501, 1.0 + homes % 5, sizes=people.sizes)
+    yield "people with a spread", ring._replace(importation=0.01, programme=plan, season=season), {}
+    yield "people on a network", ring._replace(layout=network, spread=0.0), {}
+
+
 def by_leaps(point: Point, order: int = 2) -> Point:
     return point._replace(method="tau_leap", tau=0.25, order=order)
 
@@ -150,6 +164,7 @@ def warp_checks() -> Iterator[tuple[str, bool]]:
         for point in exact, by_leaps(exact):
             if engine_for(point).form is not None:
                 yield on_warp(name, point, keys)
+    yield from (on_warp(*population) for population in followed_populations())
     spread = compiled(by_leaps(Point.plain(3, 1_000_001, 150, 0.2, 1.0, 1.0)), "warp", lanes=8)
     text = f"warp, tau_leap, a million households: {spread.in_a_turn} launches a step"
     yield (
@@ -171,6 +186,7 @@ def jax_checks() -> Iterator[tuple[str, bool]]:
     plain = {name: point for name, point, keys in populations() if not keys}
     others = [(name, plain[name]) for name in plain if "member" not in name]
     others += [(name, by_leaps(plain[name])) for name in plain if "member" in name]
+    others.append(next(followed_populations())[:2])
     others.append(("ring", ring._replace(method="sequential", tau=0.25)))
     for name, point in others:
         yield f"jax, {point.method}, {name}: compiles", bool(compiled(point, "jax").thunks)

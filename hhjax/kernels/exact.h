@@ -77,7 +77,7 @@ HH_STEP void load(Moving<P>& now, int lane, const ExactSlot<Population>& own) {
   P::put(now.first_offset, lane, own.rates.point * own.batch.buffers[kOffsets].width);
 }
 
-template <class P>
+template <class Population, class P>
 HH_STEP void unload(Replica& replica, const Moving<P>& now, int lane, i64 attempts) {
   replica.position = P::get(now.position, lane);
   replica.clock = P::get(now.clock, lane);
@@ -86,7 +86,8 @@ HH_STEP void unload(Replica& replica, const Moving<P>& now, int lane, i64 attemp
   replica.events += P::get(now.events, lane);
   replica.doses += P::get(now.doses, lane);
   replica.burden = P::get(now.burden, lane);
-  replica.squares += (2 * i64{P::get(now.moments, lane)}) + P::get(now.events, lane);
+  if constexpr (!kFollowsPeople<Population>)  // whose squares are found only for a sample
+    replica.squares += (2 * i64{P::get(now.moments, lane)}) + P::get(now.events, lane);
   replica.left -= attempts;
 }
 
@@ -127,7 +128,7 @@ HH_STEP void run_alone(const Batch& batch, i64 index) {
     const i64 allowed = own.replica.left < kLongestRun ? own.replica.left : kLongestRun;
     i64 most = allowed;
     advance(sizes, now, population, most);
-    unload(own.replica, now, 0, allowed - most);
+    unload<Population>(own.replica, now, 0, allowed - most);
   }
 }
 

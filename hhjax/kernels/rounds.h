@@ -118,8 +118,17 @@ struct Treatment {
     };
     i32 positives = 0;
     if (round.then_household != 0) {
-      each_person(next, [&](const Participant& person)
-                            HH_INLINE { positives += i32{visit(person).is_positive}; });
+      i64 tests = 0;
+      const NextWords after = each_person(next, [&](const Participant& person) HH_INLINE {
+        const Visit found = visit(person);
+        tests += i64{found.is_reached};
+        positives += i32{found.is_positive};
+      });
+      if (positives == 0) {
+        costs.tests += tests;
+        next = after;
+        return;
+      }
     }
     next = each_person(next, [&](const Participant& person) HH_INLINE {
       counts[person.type] = Count(counts[person.type] - treat_person(person, positives > 0, costs));

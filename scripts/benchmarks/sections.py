@@ -6,12 +6,14 @@ import os
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import jax
 import networkx
 import numpy as np
+import pandas as pd
 import rivals
 import scf
 from rivals import B, M, N, W
@@ -32,6 +34,7 @@ SHAPES = [
     (1_000_001, 150, 8, 8),
 ]
 LEAP_SHAPES = [(501, 150, 256, 1100), (20_001, 12, 16, 400)]
+AGE_SHARES = 0.56, 0.37, 0.07
 MODEL, RING = hhjax.Model(n=N, w=W, b=B), hhjax.Ring(M, 150)
 
 warnings.simplefilter("ignore", hhjax.ResultWarning)
@@ -148,15 +151,49 @@ def populations() -> None:
     compare("A large household", {"pairs": ours(pairs), "one of 100 among them": ours(uneven)})
 
 
+@functools.cache
+def _esbl_people(spread: float | None = None) -> Any:
+    """The ESBL survey's households, with simulated ages. The rates are a fit's, over gamma."""
+    survey = pd.read_csv(Path(__file__).parents[2] / "configs" / "fit_esbl.csv")
+    sizes = survey["size"].repeat(survey["households"]).to_numpy()
+    age = np.random.default_rng(1).choice(3, sizes.sum(), p=AGE_SHARES)
+    table = {
+        "household": np.arange(len(sizes)).repeat(sizes),
+        "type": np.array(["adult", "child", "infant"])[age],
+        "recovery": np.array([1, 1.422, 1.579])[age],
+    }
+    return hhjax.Model(people=pd.DataFrame(table), w=0.178, b=1.082, spread=spread)
+
+
+def people() -> None:
+    runs = {"ESBL people": ours(_esbl_people()), "with spread: 1": ours(_esbl_people(1.0))}
+    compare("People who differ", _c() | runs)
+
+
 def treatments() -> None:
     plan = [{"at": 3, "every": 3, "treat": 0.05}]
+    test = {"sensitivity": 0.8, "specificity": 0.98}
+    detect = {"at": 0, "detect": 0.02, "efficacy": 0.9}
     imported = hhjax.Model(n=N, w=W, b=B, importation=0.001)
     runs = {
         "none": ours(),
         "100 treatments": ours(interventions=plan),
+        "100 screenings": ours(interventions=[plan[0] | {"screen": test}]),
+        "the same, then households": ours(
+            interventions=[plan[0] | {"screen": test | {"then": "household"}}]
+        ),
+        "detection": ours(interventions=[detect]),
+        "detection, by household": ours(interventions=[detect | {"by": "household"}]),
         "importation": ours(imported),
     }
     compare("Interventions", runs)
+    model = _esbl_people()
+    runs = {
+        "none": ours(model),
+        "100 screenings": ours(model, interventions=[plan[0] | {"screen": test}]),
+        "detection, by household": ours(model, interventions=[detect | {"by": "household"}]),
+    }
+    compare("Interventions, among the ESBL people", runs)
 
 
 def stepping() -> None:

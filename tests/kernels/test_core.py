@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from core_inputs import as_bytes, first_call
 from kernel_choices import use_kernel
-from populations import MEMBERS, hub, network
+from populations import MEMBERS, hub, network, with_people
 
 from hhjax.devices import own_settings
 from hhjax.engines.initial import Initial
@@ -22,7 +22,8 @@ from hhjax.model.households import Households
 from hhjax.model.layouts.ring import RingLayout
 from hhjax.model.layouts.torus import TorusLayout
 from hhjax.model.point import Point
-from hhjax.model.programme import programme
+from hhjax.model.programme import Detection, programme
+from hhjax.model.season import Season
 
 pytestmark = pytest.mark.slow
 
@@ -64,6 +65,26 @@ RUNS = {
 RUNS |= {
     f"{name} by leaps": (RUNS[name][0]._replace(method="tau_leap", tau=0.4), RUNS[name][1])
     for name in ("ring", "full ring", "torus", "members", "hub")
+}
+TARGETED = programme(
+    [
+        {"at": 1, "every": 2, "treat": 0.6, "never": 0.2, "screen": {"then": "household"}},
+        {"at": 2, "treat": 0.6, "by": "household", "screen": {"specificity": 0.5}},
+        {"at": 0.5, "detect": 0.3, "efficacy": 0.8, "by": "household"},
+    ],
+    6,
+)
+SCREENED = {
+    "programme": tuple(x._replace(never=0, detection=Detection(0.2, 0.5)) for x in TARGETED)
+}
+SEASON = Season.of({"period": 2, "b": [0, 3], "importation": [50, 0, 1]})
+RUNS |= {
+    "people": (with_people(RingLayout(12, 2), 0.02, 3.0)._replace(programme=TARGETED), RECORDED),
+    "people on a torus": (with_people(TorusLayout(25, 2), 0.02, 1.0)._replace(season=SEASON), {}),
+    "people on a hub": (with_people(hub(299)), RESTARTED),
+    "followed members": (RUNS["members"][0]._replace(programme=TARGETED), {}),
+    "screened torus": (RUNS["torus"][0]._replace(**SCREENED), {}),
+    "screened mixing": (RUNS["driven mixing"][0]._replace(**SCREENED), {}),
 }
 RUNS["even network"] = (
     Point(Households((2,), (4,)), network(4, [(0, 1, 1), (1, 2, 1)]), 1, 2, 1),

@@ -133,7 +133,7 @@ class Pack {
 
   void leave(int lane) {
     if (slots_[lane] == kNone) return;
-    unload(replicas_[slots_[lane]], now_, lane, step_ - begins_[lane]);
+    unload<Population<One>>(replicas_[slots_[lane]], now_, lane, step_ - begins_[lane]);
     population_.unload(lane, batch_, slots_[lane]);
   }
 
@@ -237,7 +237,7 @@ HH_COLD void advance_lone(const ExactSlot<Population<One>>& own) {
     actors = attempt(sizes, now, population, offer_in_lane(offers, lane));
   } while (++attempts < allowed && !One::any_halted(now.clock, now.until, actors));
   now.position += u64(attempts) * now.stride;
-  unload(own.replica, now, 0, attempts);
+  unload<Population<One>>(own.replica, now, 0, attempts);
 }
 
 template <template <class> class Population>
