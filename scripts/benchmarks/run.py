@@ -10,6 +10,7 @@ SECTIONS = (
     "kernels",
     "others",
     "populations",
+    "people",
     "treatments",
     "stepping",
     "leaps",

@@ -34,7 +34,7 @@ SHAPES = [
     (1_000_001, 150, 8, 8),
 ]
 LEAP_SHAPES = [(501, 150, 256, 1100), (20_001, 12, 16, 400)]
-AGE_SHARES = 0.56, 0.37, 0.07
+AGE_SHARES = 0.45, 0.36, 0.19  # the survey's
 MODEL, RING = hhjax.Model(n=N, w=W, b=B), hhjax.Ring(M, 150)
 
 warnings.simplefilter("ignore", hhjax.ResultWarning)
