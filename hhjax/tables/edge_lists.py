@@ -95,11 +95,14 @@ def matrix_rows(header: Header) -> int:
 
 
 def starts_with_a_link(header: Header) -> bool:
-    """Unlike a header, the first link has a number in it, or a household with another link."""
+    """Unlike a header, the first link joins two numbers, or has a household with another link.
+
+    A number in the third cell shows nothing, as a column may be headed by a year.
+    """
     first = [trim(cell) for cell in next(header.below())]
     if all(to_number(cell) is not None for cell in first[:2]):
         return True
-    if len(first) > 2 and (to_number(first[2]) is not None or first[2].startswith("{")):
+    if len(first) > 2 and first[2].startswith("{"):
         return True
     ends = set(first[:2])
     return any(len(ends & set(map(trim, row[:2]))) == 1 for row in header.below())

@@ -12,6 +12,10 @@ from hhjax.tables.formats import Source
 from hhjax.tables.formats.delimited import Delimited
 
 _SAMPLE = 1_000  # rows that show how a file is cut
+_ROW_NUMBERS = (
+    "Each row has one cell more than the header, so the first is left out as the row's number, "
+    "which R writes. If it is another column that has no header, give it one."
+)
 
 
 def fold(header: str) -> str:
@@ -19,17 +23,21 @@ def fold(header: str) -> str:
 
 
 class Header(NamedTuple):
-    """`position` counts the source's rows from 0. `warnings` tell of what was guessed."""
+    """`position` counts the source's rows from 0."""
 
     source: Source
     position: int
     cells: Sequence[str]
-    warnings: tuple[str, ...] = ()
+    guesses_row_numbers: bool = False  # that R wrote them in a first column, which has no header
     is_written: bool = True  # or else its cells are numbers, for a file that has no header
 
     @property
     def folded(self) -> list[str]:
         return [fold(cell) for cell in self.cells]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return (_ROW_NUMBERS,) if self.guesses_row_numbers else ()
 
     @property
     def filled(self) -> list[str]:
@@ -135,9 +143,5 @@ def _with_row_names(header: Header) -> Header:
     # Unquoted and between commas, the extra cell is more likely from a decimal comma.
     are_numbers = source.delimiter != "," and all(name.isdecimal() for name in names)
     if are_numbers and all(int(a) < int(b) for a, b in pairwise(names)) and rows[0][-1]:
-        warning = (
-            "Each row has one cell more than the header, so the first is left out as the row's "
-            "number, which R writes. If it is another column that has no header, give it one."
-        )
-        return named._replace(warnings=(warning,))
+        return named._replace(guesses_row_numbers=True)
     return header

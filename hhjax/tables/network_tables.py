@@ -101,6 +101,11 @@ def _find_header(
     if len(found) > 1:
         sheets = " and ".join(shown(header.source.sheet or "") for header in found[:2])
         raise InputError(f"{sheets} both hold such a table. Save the one to use on its own.")
+    if found and found[0].guesses_row_numbers:  # here, either reading would give a network
+        raise InputError(
+            "each row has one cell more than the header. If the last column has no name, add one "
+            "at the header's end. If the first holds R's row numbers, add `row` at its start."
+        )
     return next(iter(found), None), nearest
 
 

@@ -1,6 +1,5 @@
 """Data as people save them: the same reading as a clean file, or a message that names the row."""
 
-import contextlib
 import datetime
 import io
 import time
@@ -260,60 +259,75 @@ def test_past_a_limit_the_refusal_is_quick(load, make):
     assert time.process_time() - started < 2
 
 
-CELLS = st.sampled_from(
-    [
-        "0",
-        "1",
-        "2",
-        "3",
-        "",
-        "NA",
-        "-",
-        "1e999",
-        "-1",
-        '"',
-        "1,5",
-        "31/12/9999 23:59",
-        "0001-01-01",
-        "3/4/18",
-        "٣",
-        "pos",
+TABLES = st.sampled_from([SURVEY, PEOPLE, SERIES])
+NUMERIC = {"size", "infected", "households", "time", "result", "tested", "positive"}
+
+
+def numeric_cell(text, draws):
+    """The rows of a table, and the row and column of one of its numbers."""
+    rows = [line.split(",") for line in text.splitlines()]
+    places = [
+        (row, column)
+        for row in range(1, len(rows))
+        for column, header in enumerate(rows[0])
+        if header in NUMERIC and rows[row][column]
     ]
-) | st.text(max_size=6)
+    return rows, *draws.draw(st.sampled_from(places))
+
+
+def joined(rows):
+    return "\n".join(map(",".join, rows))
+
+
+@settings(max_examples=100)
+@given(TABLES, st.sampled_from([" {} ", '"{}"', "{}\xa0", "\t{}", "{}.0"]), st.data())
+def test_a_number_in_another_spelling_reads_the_same(load, text, spelling, draws):
+    rows, row, column = numeric_cell(text, draws)
+    cell = rows[row][column]
+    rows[row][column] = spelling.format(cell).replace(".5.0", ".50")
+    assert data(load(joined(rows))) == data(load(text))
+
+
+NO_NUMBERS = st.sampled_from(["1e999", "1 2", "1-", "0x1", "1/0", "\u00bd"]) | st.text(
+    st.characters(categories=["L", "S"], exclude_characters="|"), max_size=6
+).map("3q{}".format)
 
 
 @settings(max_examples=300)
-@given(
-    st.sampled_from([SURVEY, PEOPLE, SERIES, dated("13/01/2018", "14/01/2018").replace(";", ",")]),
-    st.data(),
-)
-def test_edited_cells_are_read_in_full_or_refused(load, text, draws):
-    rows = [line.split(",") for line in text.splitlines()]
-    for _ in range(draws.draw(st.integers(1, 3))):
-        row = draws.draw(st.sampled_from(rows))
-        row[draws.draw(st.integers(0, len(row) - 1))] = draws.draw(CELLS)
-    with contextlib.suppress(InputError):
-        reading = load("\n".join(map(",".join, rows)))
-        group = reading.groups[""]
-        if reading.kind == "people":
-            assert all(
-                h.results.shape[1] <= h.size and all(np.diff(h.times) > 0) for h in group.households
-            )
-        else:
-            assert ((group.positive >= 0) & (group.positive <= group.tested)).all()
+@given(TABLES, NO_NUMBERS, st.data())
+def test_a_cell_that_is_no_number_is_refused_with_its_row(load, text, cell, draws):
+    rows, row, column = numeric_cell(text, draws)
+    rows[row][column] = cell
+    with pytest.raises(InputError, match=rf"row {row + 1}\b"):
+        load(joined(rows))
 
 
 BOOK = workbook([["size", "infected"], [3, 1]])
 
 
-@settings(max_examples=200)
-@given(
-    st.sampled_from([PEOPLE.encode(), PEOPLE.encode("utf-16"), BOOK, b""]),
-    st.floats(0, 1),
-    st.binary(max_size=20),
-    st.integers(0, 50),
-)
-def test_damaged_bytes_are_read_or_refused(load, sound, place, noise, lost):
-    cut = int(place * len(sound))
-    with contextlib.suppress(InputError):
-        assert load(sound[:cut] + noise + sound[cut + lost :]).groups
+@settings(max_examples=100)
+@given(st.integers(0, len(BOOK) - 1))
+def test_a_workbook_that_is_cut_short_is_refused(load, length):
+    with pytest.raises(InputError):
+        load(BOOK[:length])
+
+
+@settings(max_examples=100)
+@given(st.binary(min_size=1, max_size=20), st.data())
+def test_a_workbook_with_a_damaged_sheet_is_refused(load, noise, draws):
+    sheet = zipfile.ZipFile(io.BytesIO(BOOK)).getinfo("xl/worksheets/sheet2.xml")
+    start = sheet.header_offset + len(sheet.FileHeader())
+    cut = start + draws.draw(st.integers(0, sheet.compress_size - 30))
+    damage = bytes(byte ^ (mask or 255) for byte, mask in zip(BOOK[cut:], noise, strict=False))
+    with pytest.raises(InputError):
+        load(BOOK[:cut] + damage + BOOK[cut + len(damage) :])
+
+
+@settings(max_examples=100)
+@given(st.sampled_from(["utf-8", "utf-16"]), st.binary(min_size=2, max_size=20), st.data())
+def test_stray_bytes_in_a_number_are_refused(load, encoding, noise, draws):
+    rows, row, column = numeric_cell(PEOPLE, draws)
+    rows[row][column] = "q@" + rows[row][column]
+    before, after = joined(rows).encode(encoding).split(b"@")
+    with pytest.raises(InputError):
+        load(before + bytes(byte | 128 for byte in noise) + after)
