@@ -25,6 +25,7 @@ from hhjax.scf.steady import state_chances
 from hhjax.scf.summary import summarize
 
 TRAJECTORY_STATES = 600  # a step of the dense solver costs their cube
+_FEW_CHANGES = 1000  # beyond which the dense solver is worth the seconds that it takes to compile
 
 
 def _differ(field: Field) -> bool:
@@ -41,20 +42,23 @@ def why_no_lna(field: Field) -> str | None:
 
 
 def why_no_course(field: Field, programme: Programme = ()) -> str | None:
-    if needs_sparse(field.model(), programme):
-        return sparse.why_too_many(field, programme)
-    if sum(field.sizes) > TRAJECTORY_STATES:
-        return f"The sizes sum to over {TRAJECTORY_STATES}. Use fewer or smaller households."
-    return None
+    return None if _suits_dense(field, programme) else sparse.why_too_many(field, programme)
+
+
+def _suits_dense(field: Field, programme: Programme) -> bool:
+    return sum(field.sizes) <= TRAJECTORY_STATES and not needs_sparse(field.model(), programme)
 
 
 @functools.lru_cache(maxsize=1024)
-def _steady(field: Field) -> dict[str, Any]:
+def steady_values(field: Field) -> dict[str, Any]:
+    """Those of `summarize`, with the LNA."""
     if why_no_level(field):
         types = () if field.people is None else field.people.type_names
         groups = len(field.members) or len(types) or len(field.sizes)
         names = "f", "sigma_household", "lna_variance_per_household"
-        return dict.fromkeys(names, math.nan) | {"f_member": np.full(groups, math.nan)}
+        lengths = {"f_member": groups, "household_distribution": max(field.sizes) + 1}
+        arrays = {name: np.full(length, math.nan) for name, length in lengths.items()}
+        return dict.fromkeys(names, math.nan) | arrays
     with own_settings():
         found = jax.device_get(summarize(field.model()))
     if "lna_variance_per_household" not in found:
@@ -65,7 +69,7 @@ def _steady(field: Field) -> dict[str, Any]:
 
 def predict(field: Field, m: int) -> dict[str, float]:
     """With a season, these are of the periodic state pooled over a period."""
-    steady = _steady(field)
+    steady = steady_values(field)
     sigma = float(steady["sigma_household"])
     return {
         "f_scf": float(steady["f"]),
@@ -77,7 +81,7 @@ def predict(field: Field, m: int) -> dict[str, float]:
 
 def group_levels(field: Field) -> np.ndarray:
     """The steady level of each type, or else of each size."""
-    return np.atleast_1d(_steady(field)["f_member"])
+    return np.atleast_1d(steady_values(field)["f_member"])
 
 
 def season_levels(field: Field) -> np.ndarray:
@@ -97,7 +101,7 @@ def steady_chances(field: Field, point: Point) -> tuple[float, ...]:
     if field.season is not None:
         return _periodic_start(field, point)
     if _differ(field):
-        return (field.b * float(_steady(field)["f"]) + field.importation,)
+        return (field.b * float(steady_values(field)["f"]) + field.importation,)
     chances: Any = state_chances(field.model())
     if not field.members:
         chances = np.concatenate([chances[size] for size in point.households.sizes])
@@ -124,7 +128,12 @@ def trajectory(
     field: Field, times: tuple[float, ...], fraction: float | None, programme: Programme
 ) -> np.ndarray:
     """The level at each time, from the steady state if there is no `fraction`."""
-    if why_no_course(field, programme):
-        return np.full(len(times), np.nan)
+    levels = np.full(len(times), np.nan)
+    suits_dense = _suits_dense(field, programme)
+    is_long = suits_dense and len(programme) > _FEW_CHANGES
+    if not (is_long or sparse.why_too_many(field, programme)):
+        levels = sparse.course(np.array(times), programme, field, fraction)
+    if not (suits_dense and np.isnan(levels).any()):
+        return levels
     with own_settings():
         return np.asarray(follow(field.model(), np.array(times), fraction, programme))

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from hhjax.config.sections import PARAMETERS
 from hhjax.plots.style import AXIS_LABELS, BLUE, literal, panels, series_styles
 
 _LINES = 12
@@ -21,7 +22,6 @@ _LABELS = AXIS_LABELS | {
     "f_trajectory": AXIS_LABELS["f"],
     "sigma_household": r"standard deviation in a household, $\sigma$",
 }
-_PARAMETERS = ("n", "w", "b", "gamma", "importation", "treat", "every")
 
 _Painter = Callable[[Axes], None]
 
@@ -35,7 +35,7 @@ def draw(dataset: xr.Dataset) -> Figure:
     figure, axes = panels(len(painters), columns=3 if len(painters) == 3 else 2)
     for paint, panel in zip(painters, axes, strict=True):
         paint(panel)
-    fixed = _label(dataset, [name for name in ("case", *_PARAMETERS) if _is_fixed(dataset, name)])
+    fixed = _label(dataset, [name for name in ("case", *PARAMETERS) if _is_fixed(dataset, name)])
     figure.suptitle(f"Self-consistent field: {fixed}" if fixed else "Self-consistent field")
     return figure
 

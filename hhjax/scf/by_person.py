@@ -137,17 +137,12 @@ class UnlikeHouseholds(NamedTuple):
             odds_at = functools.partial(self.odds, block, factor * force)
             lowest, mean = given_a_case(odds_at, block.counts, jnp.ones_like(block.n))
             first = block.ratios[0] * block.exposure * INFECTION.rate(unit("force"), 0)
-            below = jnp.where(first > 0, lowest + first * factor * force, 1.0)
-            is_counted = block.shares > 0
-            terms = divide(
-                share * factor * block.shares * first * mean, jnp.where(is_counted, below, 1)
-            )
-            return terms.sum()
+            counts = (first > 0) & (block.shares > 0)
+            below = jnp.where(counts, lowest + first * factor * force, 1.0)
+            return divide(share * factor * block.shares * first * mean, below).sum()
 
-        total: Any = sum(
-            self.averaged(block, functools.partial(cases, block)) for block in self.blocks
-        )
-        return total / sum(block.shares @ block.n for block in self.blocks)
+        parts = [self.averaged(block, functools.partial(cases, block)) for block in self.blocks]
+        return jnp.stack(parts).sum() / sum(block.shares @ block.n for block in self.blocks)
 
     def sustaining_rate(self, force: Any) -> Array:
         # Finite even where nobody can be infected.

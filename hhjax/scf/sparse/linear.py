@@ -67,7 +67,7 @@ def why_no_variance(field: Field) -> str | None:
     if counted(field)[0] > LNA_STATES:
         return (
             f"With people or spread, the linear-noise approximation takes up to {LNA_STATES} "
-            "states of households, and these have more. Simulate instead."
+            "states of households, and these have more. Simulate for the variance."
         )
     return why_too_many(field)
 
