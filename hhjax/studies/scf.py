@@ -230,7 +230,8 @@ class Scf(Study):
 
     def _at_field(self, point: int) -> dict[str, Any]:
         field = self._fields[point]
-        found = prediction.steady_values(field) | invasion(field, Model(**self._keywords(point)))
+        model = Model(**self._keywords(point))
+        found: dict[str, Any] = prediction.steady_values(field) | invasion(field, model)
         levels = found.pop("f_member")
         if self.models.types or self.sizes:
             found["f_member" if self.models.types else "f_size"] = levels
@@ -260,8 +261,8 @@ class Scf(Study):
             for cause in withheld(field, self._plan([point]) if len(self.times) else None):
                 causes[cause][point] = True
         for points in self._points.values() if self._plans and not self._fields else ():
-            if cause := self._why_no_course(self._model(points), self._plan(points)):
-                causes[f"{NO_COURSE} {cause}"][points] = True
+            if problem := self._why_no_course(self._model(points), self._plan(points)):
+                causes[f"{NO_COURSE} {problem}"][points] = True
         return causes
 
     def compute(self, units: Sequence[Unit], workspace: Workspace) -> None:

@@ -12,6 +12,7 @@ from hhjax.scf.sparse.stepping import GONE, State, Stretch, steps
 from hhjax.scf.sparse.system import System, system_of
 
 _REPEATS = 1e-9  # the change in a period, over the level, below which later ones are the same
+_WAVERS = 300
 
 
 def course(
@@ -72,6 +73,7 @@ def _through_seasons(
     levels = np.zeros(len(times))
     done = 0
     count = 0
+    rise = 0.0
     while (start := stretch.start + count * period) + period < stretch.end:
         count += 1
         whole = stretch._replace(start=start, end=stretch.start + count * period)
@@ -81,8 +83,10 @@ def _through_seasons(
         done = due
         if is_last and state.depth > max(before.depth, GONE):
             return state, levels
-        moved = system.level(np.abs(state.chances - before.chances))
-        if state.depth == before.depth and moved <= tolerance * system.level(state.chances):
+        last_rise = rise
+        moved, rise = _relative_change(system, before, state)
+        # A level that wavers has reached the solver's own error.
+        if moved <= tolerance or (moved <= _WAVERS * tolerance and rise * last_rise < 0):
             phases = start + (times[done:] - start) % period
             order = np.argsort(phases)
             levels[done + order] = _through_parts(system, state, whole, phases[order])[1]
@@ -92,6 +96,15 @@ def _through_seasons(
         system, state, stretch._replace(start=start), times[done:]
     )
     return state, levels
+
+
+def _relative_change(system: System, before: State, after: State) -> tuple[float, float]:
+    """The size of the change in the infected states, and that in the level, over the level."""
+    if abs(after.depth - before.depth) > 100:
+        return math.inf, 0.0
+    change = after.chances - before.chances * math.exp(after.depth - before.depth)
+    level = system.level(after.chances) or np.finfo(float).tiny
+    return system.level(np.abs(change)) / level, system.level(change) / level
 
 
 def _through_parts(

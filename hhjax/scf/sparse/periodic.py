@@ -65,7 +65,10 @@ def _repeating(system: System) -> State:
     mean = at_mean_rates(system.field)
     guess = System(mean, system.classes).steady()
     if not mean.importation and not _surely_persists(system.field):
-        if growth_rate(system.field) <= 0:
+        growth = _rare_growth(system_of(rare(system.field)), 1.0)[1]
+        if abs(growth) < _tolerance(system.field) and system.level(guess) > 1e-3:
+            raise SolverFailed  # outbreaks last so long that the growth's sign is lost
+        if growth <= 0:
             return State(system.from_fraction(0.0))
         guess = guess if system.level(guess) else system.from_fraction(0.01)
     if not system.level(guess):
@@ -86,6 +89,12 @@ def rare(field: Field) -> Field:
     return field._replace(importation=0.0, spread=0.0)
 
 
+def _tolerance(field: Field) -> float:
+    """For the change over a period. A short one moves any state only a little."""
+    assert field.season is not None
+    return _SETTLED * min(1, field.season.period * np.max(field.gamma))
+
+
 def _through_period(system: System, b: float) -> Callable[[State], State]:
     def through(state: State) -> State:
         for stretch in stretches(system.field):
@@ -104,12 +113,10 @@ def _fixed_point(
     It is Anderson's acceleration, on the log of the level and on the chances over the level. So the
     state with nobody infected, which also repeats, cannot attract it.
     """
-    assert system.field.season is not None
     infected = system.is_infected
     shares = (system.states.cases / system.sizes[system.states.kind])[infected] / len(system.sizes)
     weights = np.append(np.outer(system.node_weights, shares), 0.0 if holds_level else 1.0)
-    # A short period moves any state only a little.
-    tolerance = _SETTLED * min(1, system.field.season.period * np.max(system.field.gamma))
+    tolerance = _tolerance(system.field)
 
     def packed(state: State) -> np.ndarray:
         if not (level := system.level(state.chances)) > 0:
@@ -188,7 +195,6 @@ def threshold(field: Field) -> float:
         near = far
     # Where outbreaks in a household last for ages, the growth is lost in the solver's error.
     slope = (growth(far) - growth(near)) / (far - near)
-    least = 1e-3 * min(1, field.season.period * np.max(field.gamma))
-    if growth(near) * growth(far) > 0 or slope < least:
+    if growth(near) * growth(far) > 0 or slope < 1e4 * _tolerance(field):
         raise SolverFailed
     return math.exp(brentq(growth, near, far, xtol=1e-8))
