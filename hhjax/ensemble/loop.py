@@ -125,7 +125,8 @@ def _intervene(shape: Shape, lanes: Lanes, rates: LaneRates, table: Table, due: 
     cured = state.infected - fresh.infected
     burden = state.burden + jnp.where(due, cured * rates["ends"], 0)
     log = log._replace(epoch=epoch, balance=log.balance + cured, censuses=censuses)
-    return Lanes(fresh._replace(burden=burden, doses=doses, tests=tests), log, own)
+    clock = jnp.where(engine.is_alive(state.infected), fresh.clock, state.clock)
+    return Lanes(fresh._replace(clock=clock, burden=burden, doses=doses, tests=tests), log, own)
 
 
 def _enter_next_part(
@@ -146,6 +147,14 @@ def _rarely(shape: Shape, due: Array, work: Callable[[Lanes], Lanes], lanes: Lan
     # A loop of one turn or none, as a `cond` would copy the lanes.
     done = jnp.bool_(False)
     return lax.while_loop(lambda c: c[1], lambda c: (work(c[0]), done), (lanes, due.any()))[0]
+
+
+def _has_rounds_after_extinction(
+    shape: Shape, lanes: Lanes, rates: LaneRates, schedule: Schedule
+) -> Array:
+    """They still cost doses and tests, and come before the lane is handed back."""
+    is_extinct = ~shape.engine.is_alive(lanes.state.infected)
+    return is_extinct & (lanes.log.sample <= schedule.samples) & (rates["ends"] < np.inf)
 
 
 def _block(shape: Shape, lanes: Lanes, rates: LaneRates, table: Table, schedule: Schedule) -> Lanes:
@@ -178,6 +187,7 @@ def _block(shape: Shape, lanes: Lanes, rates: LaneRates, table: Table, schedule:
     if engine.is_driven:
         changes = alive & (lanes.state.clock > next_change) & (next_change <= stop)
         ends = changes & (next_change == rates["ends"])
+        ends |= _has_rounds_after_extinction(shape, lanes, rates, schedule)
         lanes = _rarely(shape, ends, lambda x: _intervene(shape, x, rates, table, ends), lanes)
         if "part_ticks" in rates:
             lanes = _enter_next_part(shape, lanes, rates, table, changes & ~ends)
@@ -199,7 +209,11 @@ def run_blocks(
         lanes, blocks = carry
         idle = (~is_running(shape, lanes, schedule)).sum(dtype=np.int32)
         is_worth_returning = (idle >= orders.idle) & (32 * blocks >= orders.blocks)
-        return (blocks < orders.blocks) & (idle < orders.fresh.size) & ~is_worth_returning
+        has_time = (blocks < orders.blocks) & (idle < orders.fresh.size) & ~is_worth_returning
+        if not shape.engine.is_driven:
+            return has_time
+        ending = {"ends": _in_force(rates, table, lanes.log.epoch)["ends"]}
+        return has_time | _has_rounds_after_extinction(shape, lanes, ending, schedule).any()
 
     def block(carry: Any) -> tuple[Lanes, Array]:
         return _block(shape, carry[0], rates, table, schedule), carry[1] + 1

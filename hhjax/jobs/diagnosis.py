@@ -61,6 +61,7 @@ def _problems() -> dict[str, Family]:
         "ring, with every record": family(_TIMED, **everything, is_quasi_stationary=True),
         "random mixing": family(Point.plain(3, 501, "all", 0.2, 1.0, 1.0)),
         "network": family(_TIMED, engine=ExactTokens, **typed),
+        "people who differ": family(_TIMED._replace(spread=1.0, importation=0.01)),
         "leaps on a torus, with treatments": family(_TIMED_LEAP, links=Stencil, is_driven=True),
         "leaps on a large ring": family(large),
     }

@@ -11,6 +11,8 @@
 namespace hh {
 namespace {
 
+inline constexpr double kNever = 1e300;  // a tick, below the infinite end of the last epoch
+
 template <class Population>
 inline constexpr bool kFollowsPeople = false;
 
@@ -86,7 +88,7 @@ struct Slot {
     start();
   }
 
-  HH_STEP void intervene() const {
+  HH_COLD void intervene() const {
     const Epoch& ending = epoch();
     if (ending.treat >= 0) {
       const i64 before = replica.infected;
@@ -101,6 +103,13 @@ struct Slot {
     }
     ++replica.epoch;
     Method::set_clock(*this, ending.ends);
+  }
+
+  // The rounds that come after extinction still cost doses and tests.
+  HH_STEP void finish_programme() const {
+    const double extinction = replica.clock;
+    while (epoch().ends < kNever) intervene();
+    replica.clock = extinction;
   }
 
   HH_STEP void enter_next_part() const {
@@ -186,6 +195,7 @@ struct Slot {
     for (; replica.sample <= plan.samples; --replica.left) {
       if (has(kHistory) && replica.stored == replica.store_limit) return false;  // for its pool
       if (!is_alive() && has(kHistory)) restart();
+      if (!is_alive()) finish_programme();
       if (!is_alive() || replica.left <= 0) return false;
       const bool changes = replica.clock > next_change() && next_change() <= stop();
       if (changes && part_ends_first()) {

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 from kernel_choices import use_kernel
-from populations import MEMBERS, network
+from populations import MEMBERS, network, with_people
 from support import assert_same_data, small_config
 
 import hhjax
@@ -132,6 +132,11 @@ def test_every_family_has_a_problem():
                 point = Point(households, layout, *rates, method=method, tau=tau, order=order)
                 if (engine := engine_for(point)).form is not None:
                     families.add(Family.of(engine))
+                for spread in (0.0, 1.0) if method == "exact" else ():
+                    followed = point._replace(tracks_people=True, spread=spread * point.are_alike)
+                    families.add(Family.of(engine_for(followed)))
+            point = with_people(layout)
+            families.add(Family.of(engine_for(point)))
     assert len(families) > 60
     assert {Family.of(engine_for(problem(family))) for family in families} == families
 

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from kernel_choices import WARP, use_kernel, without_guard
 from person_population import meets, persons, solve
-from populations import network
+from populations import fits, network
+from scipy.stats import binom
 from small_population import ring_links
 
 from hhjax.engines import engine_for
@@ -92,6 +93,23 @@ def test_every_plan_meets_the_master_equation(kernel, name):
     found = simulated(points)
     missed = {key: meets(found[key], answer(points[key], name)) for key in points}
     assert missed == {key: [] for key in points}
+
+
+@pytest.mark.parametrize("name", ["ring", "mixing", "network", "people", "leaps"])
+def test_rounds_after_extinction_still_cost(kernel, name):
+    point = POPULATIONS.get(name, POPULATIONS["ring"])[0]._replace(
+        w=0, b=0, gamma=50, importation=0
+    )
+    if name == "leaps":
+        point = point._replace(method="tau_leap", tau=0.25)
+    rounds = {"at": 1, "every": 0.5, "treat": 1}
+    plan = programme([rounds, rounds | {"screen": {"specificity": 0.75}}], T_MAX)
+    found = simulated({"a": point._replace(programme=plan, tracks_people=name == "people")}, 1024)[
+        "a"
+    ]
+    assert (found["tests"] == 24).all()
+    assert fits(found["doses"].astype(int) - 24, binom.pmf(range(25), 24, 0.25))
+    assert found["extinction_time"].max() < 0.51
 
 
 def test_plans_agree_until_they_first_differ(kernel):
