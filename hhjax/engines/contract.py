@@ -95,6 +95,11 @@ class Engine(Structure, ABC):
         """The part of the table that is a replica's own, from its row of sizes."""
         return {"sizes": sizes}
 
+    def arrange_kinds(self, table: Table, kinds: Array, point: Array) -> Table:
+        """The same, from each household's place in `households.sizes`."""
+        sizes = jnp.asarray(self.households.sizes, self.census_shape[1])[kinds]
+        return self.arrange(table, sizes, point)
+
     def own_rates(self, rates: LaneRates, table: Table) -> LaneRates:
         """With those that depend on a replica's own part of the table."""
         return rates

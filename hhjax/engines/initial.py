@@ -60,15 +60,13 @@ def arrangement(
         return {}, stream
     if isinstance(engine, ExactPersons):
         return engine.arrangement(table, stream, point)
-    sizes = engine.households.sizes
     numbers = engine.households.numbers
     place = jnp.arange(engine.m, dtype=np.int32)
     bits = np.uint64(1023)
     kinds = jnp.searchsorted(np.cumsum(numbers), place, "right").astype(np.uint64)
     # Each kind rides in the low bits of its key, since one array sorts faster than two.
     shuffled = jnp.sort((stream.grid(engine.m).T & ~bits) | kinds[None], stable=False) & bits
-    own = jnp.asarray(sizes, engine.census_shape[1])[shuffled.astype(np.int32)]
-    return engine.arrange(table, own, point), stream.skip(engine.m)
+    return engine.arrange_kinds(table, shuffled.astype(np.int32), point), stream.skip(engine.m)
 
 
 def _placed_fraction(engine: Engine, table: Table, stream: Stream, limit: Array) -> Array:
@@ -123,6 +121,13 @@ def _placed_steady(engine: Engine, table: Table, stream: Stream, chances: Array)
     share = uniform(stream.grid(engine.m))
     sums = jnp.broadcast_to(chances.cumsum(0), (len(chances), share.shape[1]))
     search = jax.vmap(jnp.searchsorted, 1, 1)
+    if "first_states" in table:
+        states = CensusStates.of(households)
+        first = table["first_states"].T
+        rank = jnp.asarray(states.rank)[first]
+        last = jnp.asarray(np.r_[states.firsts[1:], states.total] - 1)[rank]
+        drawn = jnp.asarray(states.counts)[jnp.clip(search(sums, rank + share), first, last)]
+        return jnp.moveaxis(drawn, -1, 1).reshape(engine.units, -1)
     if engine.types > 1:
         state = jnp.minimum(search(sums, share), len(chances) - 1)
         counts = jnp.unravel_index(state, tuple(count + 1 for count in households.members))
@@ -181,8 +186,7 @@ def _mixed_count(engine: Engine, table: Table, stream: Stream, count: Array) -> 
     seeds = stream.words(_mixed_words(engine))
     n, k = (values.astype(np.int64)[..., None] for values in (states.people, states.counts))
     state = jnp.arange(states.total)[:, None]
-    # How far one more case of each type moves a state.
-    strides = jnp.asarray(np.cumprod([1, *(states.people[-1, :0:-1] + 1)])[::-1])
+    strides = jnp.asarray(states.strides)
 
     def shortfall(census: Array) -> Array:
         return jnp.sign(count - engine.totals(census)[0]).astype(np.int32)[None]
@@ -194,7 +198,8 @@ def _mixed_count(engine: Engine, table: Table, stream: Stream, count: Array) -> 
         eligible = people.reshape(-1, seeds.size).cumsum(0)
         picked = (eligible < (uniform(branch(seeds, tries)) * eligible[-1])[None]).sum(0)[None]
         chosen, member = jnp.divmod(picked, engine.types)
-        return tries + 1, census + (state == chosen + change * strides[member]) - (state == chosen)
+        after = chosen + change * strides[chosen, member]
+        return tries + 1, census + (state == after) - (state == chosen)
 
     start = 0, _mixed_fraction(engine, table, stream, count / engine.people)
     return lax.while_loop(lambda carry: shortfall(carry[1]).any(), mend, start)[1]
@@ -264,12 +269,13 @@ def first_census(
     return census.astype(engine.census_shape[1]), stream.skip(words)
 
 
-def with_a_case(engine: Engine, census: Array) -> Array:
+def with_a_case(engine: Engine, table: Table, census: Array) -> Array:
     """The census, with one person infected in each lane that had nobody."""
     if isinstance(engine, ExactPersons):  # which reads from the counts only their total
         one = jnp.zeros_like(census[:, :1]).at[np.array([0, engine.m])].set(1)
     elif engine.has_positions:
-        one = jnp.zeros_like(census[:, :1]).at[0].set(1)
+        first = jnp.argmax(engine.unit_sizes(table) > 0, 0)  # a class may have nobody in a home
+        one = (jnp.arange(len(census))[:, None] == first[None]).astype(census.dtype)
     else:
         one = jnp.asarray(_all_alike(engine, is_infected=False)).at[0].add(-1).at[1].set(1)
     return jnp.where(engine.totals(census)[0][None] > 0, census, one)

@@ -5,6 +5,8 @@ uniformisation: a Poisson mixture of the powers of one matrix of chances.
 """
 
 import functools
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,15 +14,15 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from hhjax import household, limits
-from hhjax.engines import epochs
 from hhjax.engines.leap_chances import household_rates, link_rates, states_of
 from hhjax.engines.leap_mixing import MixingLeap
-from hhjax.engines.leap_steps import Step, cut
+from hhjax.engines.leap_steps import Step
 from hhjax.engines.leaps import by_step
 from hhjax.errors import SettingError
 from hhjax.kernels.state import LaneRates, Table
 from hhjax.kernels.xla import gather_of_point
 from hhjax.model.point import Point
+from hhjax.model.programme import Detection
 
 
 def _edges_by_state(ends: np.ndarray, states: int) -> np.ndarray:
@@ -35,7 +37,16 @@ def _terms(pace: Array) -> Array:
     return pace + 9 * jnp.sqrt(pace) + 20
 
 
+@dataclass(frozen=True)
 class MembersMixingLeap(MixingLeap):
+    detection: Detection = field(kw_only=True)  # one that can do all that the point's plan can
+
+    @classmethod
+    def of(cls, point: Point, **more: Any) -> Self:
+        alone = any(change.detection.alone for change in point.programme)
+        together = any(change.detection.together for change in point.programme)
+        return super().of(point, detection=Detection(float(alone), 1.0, float(together), 0.5))
+
     @classmethod
     def takes(cls, point: Point) -> bool:
         return point.layout.is_mixing
@@ -44,8 +55,17 @@ class MembersMixingLeap(MixingLeap):
     def _household(self) -> household.States:
         return states_of(self.households.members)
 
+    def _detection_rates(self, detection: Detection) -> np.ndarray:
+        """From each state to each other."""
+        return household.detection_generator(self._household, detection).toarray().clip(0)
+
+    @functools.cached_property
+    def _cures(self) -> tuple[np.ndarray, ...]:
+        """The sources and targets of detection's edges, which follow the household's own."""
+        return np.nonzero(self._detection_rates(self.detection))
+
     def step_bytes(self, point: Point) -> int:
-        return 8 * (len(self._household.edges.source) + self.types**2)
+        return 8 * (len(self._household.edges.source) + len(self._cures[0]) + self.types**2)
 
     def seconds(self, point: Point) -> float:
         return 2 * super().seconds(point)
@@ -56,11 +76,12 @@ class MembersMixingLeap(MixingLeap):
         time = point.tau * step.ticks / self.order
         states = self._household
         most_cases = self.order * self.m * np.array(self.households.members)
-        strongest = household_rates(point, step, self.n, link_rates(point) @ most_cases)
-        alone = household_rates(point, step, self.n, np.zeros(self.types))
+        strongest = household_rates(point, step, 0, link_rates(point) @ most_cases)
+        alone = household_rates(point, step, 0, np.zeros(self.types))
+        detection = self._detection_rates(step.detection)
         return {
-            "pace": max(time * states.rate_matrix(strongest).sum(1).max(), 1e-30),
-            "edge_rates": time * states.edge_rates(alone),
+            "pace": max(time * (states.rate_matrix(strongest) + detection).sum(1).max(), 1e-30),
+            "edge_rates": time * np.r_[states.edge_rates(alone), detection[self._cures]],
             "link_rates": time * step.factors.b * link_rates(point),
         }
 
@@ -71,8 +92,7 @@ class MembersMixingLeap(MixingLeap):
     def check(self, point: Point) -> None:
         super().check(point)
         assert point.tau is not None
-        steps = cut(epochs.effective(point), point.tau).steps
-        pace = max(self._step_table(point, step)["pace"] for step in steps)
+        pace = max(self._step_table(point, step)["pace"] for step in self.cut(point).steps)
         if pace > limits.LEAP_MEMBER_EVENTS:
             raise SettingError(
                 "simulation.tau",
@@ -95,18 +115,22 @@ class MembersMixingLeap(MixingLeap):
             add(links[:, c, None] * outside[c, None] for c in range(self.types)), 0
         )
         by_force = states.edge_rates(household.Rates(w=0.0, force=np.eye(self.types), gamma=0.0))
+        by_force = np.pad(by_force, ((0, 0), (0, len(self._cures[0]))))
+        sources, targets = np.c_[
+            np.stack([states.edges.source, states.edges.target]), np.stack(self._cures)
+        ]
         of_contacts = add(own[:, None, None] * forces[a, None] for a, own in enumerate(by_force))
         # Axes: edges and then one that never acts, the state before, lanes.
         jumps = (edge_rates[:, None] + of_contacts) / pace[None, None]
         jumps = jnp.pad(jumps, ((0, 1), (0, 0), (0, 0)))
-        stays = 1 - add(jumps[edges] for edges in _edges_by_state(states.edges.source, total))
-        entries = _edges_by_state(states.edges.target, total)
+        stays = 1 - add(jumps[edges] for edges in _edges_by_state(sources, total))
+        entries = _edges_by_state(targets, total)
 
         def add_term(count: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             found, power = carry
             weight = jnp.exp(count * jnp.log(pace) - pace - gammaln(count + 1.0))
             found += jnp.where(count < _terms(pace), weight, 0)[None, None] * power
-            arriving = add(jumps[edges] * power[states.edges.source[edges]] for edges in entries)
+            arriving = add(jumps[edges] * power[sources[edges]] for edges in entries)
             return found, stays * power + arriving
 
         start = jnp.broadcast_to(jnp.eye(total)[..., None], stays.shape)

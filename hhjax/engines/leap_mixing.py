@@ -16,6 +16,7 @@ from jax import Array
 
 from hhjax import limits
 from hhjax.engines import epochs
+from hhjax.engines.kinds import most_factors
 from hhjax.engines.leap_chances import link_rates, propagators
 from hhjax.engines.leap_steps import Step
 from hhjax.engines.leaps import LeapEngine, by_step
@@ -81,9 +82,12 @@ class MixingLeap(LeapEngine):
     def infected_by_type(self, population: Array) -> Array:
         return (self._counts * population[None]).sum(1)
 
-    def infected_by_size(self, population: Array) -> Array:
-        infected = population * self._counts[0]
+    def infected_by_kind(self, population: Array) -> Array:
+        infected = population * self._counts.sum(0)
         return jnp.stack([infected[span].sum(0) for span in self.states.spans])
+
+    def household_sizes_of_cases(self, population: Array) -> Array:
+        return (population * (self._counts.sum(0) * self.states.people.sum(1)[:, None])).sum(0)
 
     def _outside(self, census: Array) -> Array:
         return self.infected_by_type(census)[:, None] - self._counts
@@ -119,14 +123,14 @@ def _tables(point: Point, steps: tuple[Step, ...]) -> Table:
     most = point.order * (point.households.people - point.households.sizes[0])
     rate = link_rates(point).item()
     scaled = np.array([point.tau * step.ticks * step.factors.b for step in steps]) / point.order
-    exposure = np.maximum(point.n * scaled * rate, 1e-3 / most)
+    exposure = np.maximum(point.n * scaled * rate * most_factors(point)[1], 1e-3 / most)
     spacing = np.log1p(exposure * most) / (_ROWS - 1)
     cases = np.expm1(spacing[:, None] * np.arange(_ROWS)) / exposure[:, None]
     chances = [
         propagators(point, step, rate * own[:, None], 1 / point.order)
         for step, own in zip(steps, cases, strict=True)
     ]
-    rows = np.concatenate(chances).reshape(-1, point.n + 1)
+    rows = np.concatenate(chances).reshape(-1, chances[0].shape[-1])
     return {
         "exposure": by_step(exposure),
         "spacing": by_step(spacing),
@@ -135,14 +139,17 @@ def _tables(point: Point, steps: tuple[Step, ...]) -> Table:
 
 
 class LikePeopleMixingLeap(MixingLeap):
-    """The propagator is interpolated, by cubics in `log(1 + n tau force)`, to about 1e-10."""
+    """For people who all infect alike, and so make one force.
+
+    The propagator is interpolated, by cubics in `log(1 + n tau force)`, to about 1e-10.
+    """
 
     @classmethod
     def takes(cls, point: Point) -> bool:
         return point.layout.is_mixing and not point.households.members
 
     def step_bytes(self, point: Point) -> int:
-        return 8 * _ROWS * self.states.total * (self.n + 1)
+        return 8 * _ROWS * self.states.total * len(self.states.outcomes)
 
     def step_tables(self, point: Point, steps: tuple[Step, ...]) -> Table:
         return _tables(point, steps)
@@ -156,7 +163,8 @@ class LikePeopleMixingLeap(MixingLeap):
         total = self.states.total
         exposure = gather_of_point(own["exposure"], point, step)[None]
         spacing = gather_of_point(own["spacing"], point, step)[None]
-        place = jnp.log1p(jnp.maximum(outside[0], 0) * exposure) / spacing
+        cases = functools.reduce(jnp.add, outside)  # in one order, at any width of batch
+        place = jnp.log1p(jnp.maximum(cases, 0) * exposure) / spacing
         first = jnp.clip(place.astype(np.int32) - 1, 0, _ROWS - 4)
         before = np.arange(total, dtype=np.int32)[:, None]
         chances = jnp.zeros(())

@@ -10,17 +10,17 @@ import numpy as np
 from jax import Array, lax
 
 from hhjax.engines import epochs, leap_links, leap_tables
+from hhjax.engines.kinds import classified, kind_rows
 from hhjax.engines.leap_steps import Step
 from hhjax.engines.leaps import LeapEngine
-from hhjax.engines.surroundings import fixed_sizes
 from hhjax.kernels import leap
 from hhjax.kernels.buffers import Form
 from hhjax.kernels.compiled import is_large
 from hhjax.kernels.leap import Homes, TableShape
 from hhjax.kernels.state import LaneRates, State, Table
-from hhjax.kernels.xla import by_platform, gather
+from hhjax.kernels.xla import by_platform
 from hhjax.model import pair_rate
-from hhjax.model.links import Graph
+from hhjax.model.links import Graph, digest_of
 from hhjax.model.point import Point
 
 _FEWEST_NODES = 2**13  # so that most small tables share a compiled program
@@ -48,7 +48,8 @@ class PlacedLeap(LeapEngine):
 
     def batch_key(self, point: Point) -> Hashable:
         is_own = self.links is Graph or point.layout.sizes is not None
-        return self, point.layout if is_own else None
+        kinds = self._fixed_kinds(point) if point.layout.sizes is not None else 0
+        return self, point.layout if is_own else None, digest_of(kinds)
 
     @property
     def cpu_lanes(self) -> int:
@@ -62,7 +63,7 @@ class PlacedLeap(LeapEngine):
     @property
     def storage(self) -> dict[str, tuple[int, type]]:
         """The scratch is as `leap_room.h` lays it out."""
-        arrays = 2 * self.types + self.table_shape.sources + self.table_shape.draw_arrays + 5
+        arrays = 3 * self.types + self.table_shape.sources + self.table_shape.draw_arrays + 5
         items = 48 + arrays * 16 * (self.m // 16 + 2) + 16 * max(self.side, 1)
         return super().storage | {"scratch": (items, np.int32)}
 
@@ -79,7 +80,8 @@ class PlacedLeap(LeapEngine):
     def fixed_plan(self) -> dict[str, int]:
         names = "order", "sources", "is_dithered", "states", "nodes"
         own = {name: int(getattr(self.table_shape, name)) for name in names}
-        return super().fixed_plan | own | {"step_cost": self.block_length}
+        own |= {"step_cost": self.block_length, "totals_by_size": int(self.totals_by_size)}
+        return super().fixed_plan | own
 
     @property
     def variant(self) -> tuple[Any, ...]:
@@ -119,14 +121,28 @@ class PlacedLeap(LeapEngine):
         shared: Table = {"member_types": np.array(self.table_shape.member_types, np.int32)}
         if isinstance(links := point.layout.links, Graph):
             shared |= leap_links.graph_table(links)
-        if self.types > 1:
-            shared["sizes"] = np.tile(np.array(self.households.members, np.uint8), (1, self.m))
-        elif not self.is_uniform:
-            shared["first_states"] = np.zeros(self.kinds, np.int32)
-            shared["first_states"][list(self.households.sizes)] = self.states.firsts
-            if (sizes := fixed_sizes(self, point.layout)) is not None:
-                shared["sizes"] = sizes[None].astype(np.uint8)
+        if not (self.is_uniform or self.is_arranged):
+            shared |= self._of_kinds(np, self._fixed_kinds(point)[None])
         return super().table(point) | shared
+
+    def _fixed_kinds(self, point: Point) -> np.ndarray:
+        """Each household's kind, where no replica has an arrangement of its own."""
+        if point.people is not None:
+            return classified(point.people).kind
+        if point.layout.sizes is None:
+            return np.zeros(self.m, int)
+        return np.searchsorted(self.households.sizes, point.layout.sizes)
+
+    def _of_kinds(self, xp: Any, kinds: Any) -> Table:
+        """From rows with each household's kind."""
+        sizes = xp.asarray(kind_rows(self.households), np.uint8)[kinds]
+        found = {"sizes": sizes.reshape(len(kinds), self.units)}
+        if len(self.states.firsts) > 1:
+            found["first_states"] = xp.asarray(self.states.firsts)[kinds]
+        return found
+
+    def arrange_kinds(self, table: Table, kinds: Array, point: Array) -> Table:
+        return self._of_kinds(jnp, kinds)
 
     def seconds(self, point: Point) -> float:
         assert point.tau is not None
@@ -150,30 +166,38 @@ class PlacedLeap(LeapEngine):
 
     def enrol(self, census: Array, rates: LaneRates, table: Table) -> Homes:
         if "first_states" not in table:
-            return Homes(census, None)
-        found = gather(table["first_states"], table["sizes"].T.astype(np.int32))
-        kind = np.min_scalar_type(self.states.total)
-        return Homes(census, jnp.broadcast_to(found.astype(kind), census.shape))
+            return Homes(census, None, None)
+        firsts = table["first_states"].T.astype(np.min_scalar_type(self.states.total))
+        firsts = jnp.broadcast_to(firsts, (self.m, census.shape[1]))
+        if self.types == 1 and not self.doses_by_size:
+            return Homes(census, firsts, None)
+        return Homes(census, firsts, jnp.broadcast_to(table["sizes"].T, census.shape))
 
     def take_census(self, population: Homes) -> Array:
         return population.counts
 
+    def _together(self, units: Array) -> Array:
+        return units.reshape(self.m, self.types, -1).sum(1, dtype=units.dtype)
+
     def totals(self, census: Array) -> tuple[Array, Array]:
-        together = census.reshape(self.m, self.types, -1).sum(1, dtype=census.dtype)
-        return super().totals(together)
+        return super().totals(self._together(census))
 
     def infected_by_type(self, population: Homes) -> Array:
         return population.counts.reshape(self.m, self.types, -1).sum(0, dtype=np.int32)
 
-    def infected_by_size(self, population: Homes) -> Array:
+    def infected_by_kind(self, population: Homes) -> Array:
         def totals(fuses: bool, counts: Array, firsts: Array) -> Array:
-            def of_size(first: Array) -> Array:
+            def of_kind(first: Array) -> Array:
                 return jnp.where(firsts == first, counts, 0).sum(0, dtype=np.int32)
 
             wanted = jnp.asarray(self.states.firsts, firsts.dtype)
-            return jax.vmap(of_size)(wanted) if fuses else lax.map(of_size, wanted)
+            return jax.vmap(of_kind)(wanted) if fuses else lax.map(of_kind, wanted)
 
-        return by_platform(totals, *population)
+        return by_platform(totals, self._together(population.counts), population.first_states)
+
+    def household_sizes_of_cases(self, population: Homes) -> Array:
+        cases = self._together(population.counts).astype(np.int32)
+        return (cases * self._together(population.sizes)).sum(0, dtype=np.int64)
 
     def move(
         self, state: State, rates: LaneRates, table: Table, step: Array, due: Array

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hhjax.engines import leap_links
+from hhjax.engines.kinds import counted_households, most_factors
 from hhjax.engines.leap_chances import link_rates, propagators
 from hhjax.engines.leap_steps import Step
 from hhjax.engines.states import CensusStates
@@ -40,7 +41,8 @@ def sources(point: Point) -> Sources:
             distinct += [column] * (not alike)
         else:
             of_type.append(-1)
-    return Sources(tuple(of_type), np.array(distinct))
+    classes = 1 if point.people is None else len(counted_households(point).members) or 1
+    return Sources(tuple(of_type) * classes, np.array(distinct))
 
 
 def link_scale(point: Point) -> float:
@@ -49,7 +51,8 @@ def link_scale(point: Point) -> float:
     if not isinstance(links, Graph) or links.is_even:
         return 1.0
     assert point.tau is not None
-    chance = point.n * point.tau * link_rates(point).max() * leap_links.strengths(links).strongest
+    rate = link_rates(point).max() * leap_links.strengths(links).strongest * most_factors(point)[1]
+    chance = point.n * point.tau * rate
     return float(np.float32(max(chance / (point.order * _ROW_CHANCE), 1)))
 
 
@@ -83,14 +86,15 @@ def _tree(people: int) -> tuple[int, int]:
 def table_shape(point: Point) -> TableShape:
     """It does not depend on the programme, so that plans share their draws."""
     found = sources(point)
+    households = counted_households(point)
     types = []
     nodes = 0
     earlier_outcomes = 1
-    for people, source in zip(point.households.members or [point.n], found.of_type, strict=True):
+    for people, source in zip(households.members or [point.n], found.of_type, strict=True):
         types.append(MemberType(people, source, nodes, *_tree(people)))
         nodes += earlier_outcomes * types[-1].nodes
         earlier_outcomes *= people + 1
-    states = CensusStates.of(point.households).total
+    states = CensusStates.of(households).total
     most = _most_cases(point)
     is_long = most >= WHOLE_ROWS and NODE_BYTES * nodes * states * most > _MOST_WHOLE_BYTES
     is_dithered = is_long or len(found.rates) > 1 or isinstance(point.layout.links, Graph)
@@ -128,8 +132,9 @@ def thresholds(point: Point, steps: tuple[Step, ...]) -> np.ndarray:
     strongest = leap_links.strengths(links).strongest if isinstance(links, Graph) else 1
     cases = row_values(point, shape) * strongest / (point.order * link_scale(point))
     contacts = shape.sources * cases[None, :, None] * sources(point).rates[:, None]
-    contacts = contacts.reshape(-1, len(shape.member_types))
-    pieces = np.array_split(contacts, 1 + len(contacts) * shape.states**2 // _CHANCES_AT_ONCE)
+    contacts = contacts.reshape(-1, contacts.shape[-1])
+    each = shape.states * math.prod(own.people + 1 for own in shape.member_types)
+    pieces = np.array_split(contacts, 1 + len(contacts) * each // _CHANCES_AT_ONCE)
     chances = (
         propagators(point, step, piece, 1 / shape.sources)
         for step in steps

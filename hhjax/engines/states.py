@@ -1,4 +1,7 @@
-"""The states of a population's households, size after size, by which a census may count them."""
+"""The states of a population's households, kind after kind, by which a census may count them.
+
+A kind is a size, or one of the `kinds` of a table of people.
+"""
 
 import functools
 from typing import NamedTuple
@@ -7,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hhjax.engines.kinds import kind_rows
 from hhjax.household import States
 from hhjax.model.households import Households
 
@@ -14,13 +18,13 @@ from hhjax.model.households import Households
 class CensusStates(NamedTuple):
     counts: np.ndarray  # (state, type): the infected
     people: np.ndarray  # (state, type)
-    rank: np.ndarray  # for each state, that of its size
-    firsts: np.ndarray  # for each size, the state with nobody infected
+    rank: np.ndarray  # for each state, that of its kind
+    firsts: np.ndarray  # for each kind, the state with nobody infected
 
     @staticmethod
     @functools.lru_cache(maxsize=32)
     def of(households: Households) -> "CensusStates":
-        states = States.of(households.members or np.array(households.sizes)[:, None])
+        states = States.of(kind_rows(households))
         firsts = np.flatnonzero(states.cases == 0)
         columns = states.counts, states.people, states.kind, firsts
         return CensusStates(*(column.astype(np.int32) for column in columns))
@@ -35,22 +39,28 @@ class CensusStates(NamedTuple):
 
     @property
     def within(self) -> np.ndarray:
-        """Each state's place among those of its size."""
-        return np.arange(self.total) - self.firsts[self.rank]
+        """Each state's place among the `outcomes`."""
+        return np.ravel_multi_index(tuple(self.counts.T), self.people.max(0) + 1)
 
     @property
     def outcomes(self) -> np.ndarray:
-        """The counts of the largest household's states. Any other's are the first of these."""
-        return self.counts[self.firsts[-1] :]
+        """The counts of the states of a household with the most people of every type."""
+        lengths = self.people.max(0) + 1
+        return np.indices(lengths, np.int32).reshape(len(lengths), -1).T
+
+    @property
+    def strides(self) -> np.ndarray:
+        """(state, type): how far one more case of that type moves the state."""
+        lengths = np.c_[self.people[:, 1:] + 1, np.ones(self.total, np.int32)]
+        return lengths[:, ::-1].cumprod(1)[:, ::-1]
 
     @property
     def spans(self) -> list[slice]:
-        """The states of each size."""
+        """The states of each kind."""
         edges = [*self.firsts.tolist(), self.total]
         return list(map(slice, edges, edges[1:]))
 
     def arrivals(self, moved: Array) -> Array:
         """The households in each state, from those that go to an outcome (axis 0) from a state."""
-        return jnp.concatenate(
-            [moved[: span.stop - span.start, span].sum(1, dtype=moved.dtype) for span in self.spans]
-        )
+        totals = [moved[:, span].sum(1, dtype=moved.dtype) for span in self.spans]
+        return jnp.stack(totals)[self.rank, self.within]

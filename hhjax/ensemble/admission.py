@@ -83,7 +83,7 @@ def admit(
             engine, shape.initial, schedule.initial, table | own, stream, point
         )
         if shape.history:
-            census = with_a_case(engine, census)
+            census = with_a_case(engine, table | own, census)
         rows = {name: carry[1][name].at[chosen].set(own[name], mode="drop") for name in own}
         return place(carry[0], chosen, census, stream, table | own), rows
 

@@ -17,13 +17,8 @@ from hhjax.kernels.xla import LanesFirst, put_lanes
 
 _RECORDS = "infected", "households", "history", "censuses", "distance_sums", "kind_totals"
 _FROM_ZERO = "events", "clock", "burden", "doses", "tests"
-_BY_LANE = (
-    "sizes",
-    "sites",
-    "slots",
-    "places",
-    "owners",
-)  # of a table: these have one row, or one a lane
+# Of a table: these have one row, or one a lane.
+_BY_LANE = "sizes", "sites", "slots", "places", "owners", "first_states"
 
 
 def _place(state: State, chosen: Array, census: Array, stream: Stream, table: Table) -> State:

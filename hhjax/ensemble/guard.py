@@ -79,7 +79,10 @@ def outcome(kernel: str, family: Family, device: Any) -> Arrays:
         "samples": log.infected[:, : len(protocol.times)],
         "mean of the samples": log.origin + log.total / counted,
     } | _records(shape, log)
-    if not shape.engine.moves_by_steps:
+    if shape.engine.moves_by_steps:
+        found |= {_RECORD + name: getattr(state, name) for name in ("doses", "tests")}
+        found[_RECORD + "burden"] = abs(state.burden)
+    else:
         if protocol.quasi_stationary:  # to store a state counts as attempts on some kernels
             return found
         unsampled = dataclasses.replace(protocol, times=protocol.times + 1e6, t_max=2e6)

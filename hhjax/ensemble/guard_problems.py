@@ -24,12 +24,15 @@ from hhjax.model.links import Graph, Stencil
 from hhjax.model.people import People
 from hhjax.model.point import Point
 from hhjax.model.programme import programme
+from hhjax.model.season import Season
 
 _PROTOCOL = Protocol(seed=2**63 + 11, times=np.arange(4.0), t_max=3.0, burn_in=1.0)
 _PLAN: list[dict[str, Any]] = [
-    {"at": 0.6, "treat": 0.3},
+    {"at": 0.6, "treat": 0.3, "efficacy": 0.8, "screen": {"specificity": 0.7, "then": "household"}},
+    {"at": 1.5, "detect": 0.3, "by": "household"},
     {"at": 1.5, "scale": {"b": 2}, "treat": 0.2, "by": "household"},
 ]
+_SEASON = Season.of({"period": 1, "b": [0.5, 1.5]})
 _W = ((0.2, 0.4), (0.3, 0.1))
 _GAMMA = (1.1, 0.7)
 
@@ -95,7 +98,9 @@ def _layouts(links: type, side: int) -> Iterator[Layout]:
 
 def _households(family: Family, m: int) -> Iterator[tuple[Households, Any, Any, Any]]:
     """Each with its `w`, `b` and `gamma`."""
-    if family.has_types or (family.engine is ExactPersons and family.variant[1]):
+    if (family.has_types and not family.has_sizes) or (
+        family.engine is ExactPersons and family.variant[1]
+    ):
         for b in ((0.5, 0.2), (0.6, 0.9)), ((1.0, 0.5), (0.8, 0.4)):
             yield Households((3,), (m,), (2, 1)), _W, b, _GAMMA
     elif family.has_sizes:
@@ -110,8 +115,9 @@ def _methods(family: Family) -> list[dict[str, Any]]:
     if not family.engine.moves_by_steps:  # type: ignore[attr-defined]
         return [{"exponent": None}, {"exponent": 0.5}]
     # Only leaps keep to the reference's path through a change.
-    changes = programme(_PLAN, _PROTOCOL.t_max) if family.is_driven else ()
-    return [{"method": "tau_leap", "tau": 0.25, "order": k, "programme": changes} for k in (1, 2)]
+    changes = {"programme": programme(_PLAN, _PROTOCOL.t_max), "season": _SEASON}
+    leaps = {"method": "tau_leap", "tau": 0.25} | (changes if family.is_driven else {})
+    return [leaps | {"order": order} for order in (1, 2)]
 
 
 def _with_people(point: Point) -> Point:
@@ -129,6 +135,13 @@ def _with_people(point: Point) -> Point:
     return point._replace(people=people, layout=layout)
 
 
+def _with_classes(point: Point) -> Point:
+    """The first of each household recovers sooner."""
+    alike = People.alike(in_order(point.households))
+    recovery = 1.0 + np.isin(np.arange(point.households.people), alike.firsts)
+    return point._replace(people=dataclasses.replace(alike, recovery=recovery))
+
+
 def _candidates(family: Family) -> Iterator[Point]:
     for side in (8, 64, math.isqrt(compiled.BLOCK_HOUSEHOLDS) + 1):
         choices = _layouts(family.links, side), _households(family, side**2), _methods(family)
@@ -137,7 +150,7 @@ def _candidates(family: Family) -> Iterator[Point]:
             point = point._replace(importation=0.02 * family.is_driven, **method)
             if family.engine is ExactPersons and not households.members:
                 yield _with_people(point)
-            yield point
+            yield _with_classes(point) if family.has_types and family.has_sizes else point
 
 
 def problem(family: Family) -> Point:

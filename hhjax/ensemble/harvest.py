@@ -32,7 +32,7 @@ def _rows(arrays: dict[str, Any], chosen: np.ndarray) -> Arrays:
 def _group_totals(shape: Shape, rows: Arrays, counted: np.ndarray) -> np.ndarray:
     engine = shape.engine
     if engine.is_uniform:  # one type of member
-        return (rows["origin"] * counted + rows["total"])[:, None]
+        return engine.group_totals((rows["origin"] * counted + rows["total"])[:, None])
     return engine.group_totals(rows["kind_totals"])
 
 
@@ -57,6 +57,8 @@ def results(
         "samples_alive": samples_alive,
         "extinction_time": np.where(is_dead & (not engine.is_open), rows["clock"] / pace, np.nan),
     }
+    if "household_sizes" in found:
+        found["household_sizes"] = engine.by_household(found["household_sizes"])
     if recording.infected:
         found["infected"] = rows["infected"][:, :samples]
     if recording.households:
@@ -75,8 +77,6 @@ def results(
     if engine.is_driven:
         found["burden"] = rows["burden"] / pace + rows["final"] * protocol.t_max
         found |= {name: rows[name] for name in _COSTS}
-        if engine.moves_by_steps:
-            found |= {name: np.full(len(pace), np.nan) for name in ("burden", *_COSTS)}
     return found
 
 

@@ -42,7 +42,8 @@ struct Plan {
   i64 is_dithered;
   i64 states;
   i64 nodes;
-  i64 step_cost;  // in attempts
+  i64 totals_by_size;  // of the household; if 0, `kind_totals` go by type
+  i64 step_cost;       // in attempts
 };
 
 // What a replica takes from its point for the whole run.
@@ -51,8 +52,9 @@ struct LaneRates {
   i64 point;          // its row of the buffers that have one for each point
   i64 first_epoch;    // its row of `epochs` at the start
   i64 first_odds;     // its point's first row of `odds`
-  i64 parts;          // of its season, for exact events; with none it is 1
+  i64 parts;          // of its season; with none it is 1
   double part_ticks;  // the length of each part, or 0 for a method that minds its own season
+  i64 part_steps;     // for leaps, the steps in each part
   i64 neighbours;     // the most households that one reaches; for leaps, the chords
   i64 behind;         // how far a window or a chord reaches back
   i64 ahead;          // for leaps, how far a chord reaches on
@@ -191,9 +193,9 @@ enum RowCount : u8 { kOne, kEachReplica, kOneOrEachReplica, kSome };
   X(kLinks, kInts, kOne)                  \
   X(kTargets, kInts, kOne)                \
   X(kThresholds, kInts, kSome)            \
-  X(kRecoveryWeights, kReals, kSome)      \
+  X(kTallyWeights, kReals, kSome)         \
   X(kMemberTypes, kInts, kOne)            \
-  X(kFirstStates, kInts, kOne)            \
+  X(kFirstStates, kInts, kOneOrEachReplica) \
   X(kChords, kInts, kSome)                \
   X(kNeighbourhoods, kInts, kOne)
 // clang-format on

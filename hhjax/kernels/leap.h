@@ -169,7 +169,8 @@ struct Leap {
       const Int is_reversed = -(P::load(room.dither(), i) & 1);
       Int state = P::all(0);
       for (i64 type = 0; type < plan.types; ++type)
-        state = (state * (member_type(type).people + 1)) + P::load(room.counts(type), i);
+        state = (state * (P::load(room.people(type), i) + 1)) + P::load(room.counts(type), i);
+      state += P::load(room.first_states(), i);
       for (i64 stage = 0; stage < plan.sources; ++stage) {
         const Int mirrored = P::load(room.rows(plan.sources - 1 - stage), i);
         const Int row = P::pick(is_reversed, mirrored, P::load(room.rows(stage), i));
@@ -201,6 +202,21 @@ struct Leap {
     for (i64 type = 0; type < types(); ++type) clear_overrun(room.moved(type));
   }
 
+  HH_STEP void add_up_sizes() const {
+    typename P::Sum before{};
+    typename P::Sum after{};
+    for (i32 i = first(); i < plan.m; i += apart()) {
+      Int size = P::all(0);
+      for (i64 type = 0; type < types(); ++type) size += P::load(room.people(type), i);
+      for (i64 type = 0; type < types(); ++type) {
+        before += P::products(P::load(room.counts(type), i), size);
+        after += P::products(P::load(room.moved(type), i), size);
+      }
+    }
+    team.add(room.sums().sizes_before, P::total(before));
+    team.add(room.sums().sizes_after, P::total(after));
+  }
+
   // The moved counts become the counts.
   HH_STEP void add_up() const {
     const LeapRoom own = room;
@@ -226,13 +242,15 @@ struct Leap {
   }
 
   // warp.py counts these passes.
-  HH_STEP void run(u64 position, u64 stride, i64 step) {
+  HH_STEP void run(u64 position, u64 stride, i64 step, bool wants_sizes) {
     if (team.next_pass()) draw_halves(position, stride);
     for (i64 sweep = 0; sweep < plan.order; ++sweep) {
       for (i32 source = 0; source < plan.sources; ++source) find_rows(source, sweep > 0);
       if (team.next_pass()) move_households(step);
     }
-    if (team.next_pass()) add_up();
+    if (!team.next_pass()) return;
+    if (wants_sizes) add_up_sizes();
+    add_up();
   }
 };
 

@@ -9,6 +9,9 @@ households. A sweep gives each source an equal share of the step, in which it al
 more strongly. A household takes them forwards or backwards at random, which keeps the second order.
 So does drawing each type's count from a random number of its own, given those of the types before.
 
+A household's state counts within its own kind, and an outcome within the most of every type. They
+are the same where there are several sources, as households are then of one kind.
+
 A distribution is a tree of thresholds, in *nodes* of four that one load fetches.
 """
 
@@ -58,7 +61,8 @@ class TableShape(NamedTuple):
 
 class Homes(NamedTuple):
     counts: Array  # the census
-    first_states: Any  # with several sizes: for each household, the first state of its size
+    first_states: Any  # with several kinds: for each household, the first state of its kind
+    sizes: Any  # the people in each unit, where kinds differ and a step needs them
 
 
 def words_used(shape: TableShape, m: int) -> int:
@@ -162,9 +166,12 @@ def leap(
     types = shape.member_types
     counts = [homes.counts[member :: len(types)].astype(np.int32) for member in range(len(types))]
     draws = [draw_halves(stream, index, m) for index in range(shape.draw_arrays)]
-    state = counts[0] if homes.first_states is None else counts[0] + homes.first_states
-    for own, count in zip(types[1:], counts[1:], strict=True):
-        state = state * (own.people + 1) + count
+    state = counts[0]
+    for member, own in enumerate(types[1:], 1):
+        people = own.people if homes.sizes is None else homes.sizes[member :: len(types)]
+        state = state * (people + 1) + counts[member]
+    if homes.first_states is not None:
+        state += homes.first_states
 
     def rows_under(source: int, moved: list[Array]) -> Array:
         cases = jnp.zeros_like(state)

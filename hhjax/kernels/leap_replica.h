@@ -14,9 +14,11 @@ struct Leaps {
     const double whole = double(i64(clock) + 1);
     return clock < ends && ends < whole ? ends : whole;
   }
-  static HH_STEP i64 step_ending(double clock, const Epoch& epoch) {
+  static HH_STEP i64 step_ending(double clock, const Epoch& epoch, const LaneRates& rates) {
     if (clock == epoch.head_ends) return epoch.head;
-    return clock == epoch.ends ? epoch.tail : epoch.whole;
+    if (clock == epoch.ends) return epoch.tail;
+    if (rates.parts <= 1) return epoch.whole;
+    return epoch.whole + ((i64(clock) - 1) / rates.part_steps % rates.parts);
   }
 
   template <class Own>
@@ -38,7 +40,11 @@ struct Homes {
 
   HH_STEP i64 households() const { return counts.size / room.types; }
   HH_STEP i64 kind_of(const Plan& plan, i64 unit) const {
-    return plan.types > 1 ? unit % plan.types : sizes[unit];
+    if (plan.totals_by_size == 0) return unit % plan.types;
+    const Span<const u8> home = sizes.part(plan.types > 1 ? unit / plan.types : unit, plan.types);
+    i64 size = 0;
+    for (i64 type = 0; type < home.size; ++type) size += home[type];
+    return size;
   }
 
   HH_STEP void take_census() const {
@@ -58,11 +64,13 @@ struct Homes {
     for (i64 i = team.rank; i < plan.m; i += team.size) {
       i64 together = 0;
       for (i64 type = 0; type < plan.types; ++type) {
-        const i32 count = counts[(i * plan.types) + type];
+        const i64 unit = (i * plan.types) + type;
+        const i32 count = counts[unit];
         room.counts(type)[i] = count;
+        room.people(type)[i] = sizes.size > 0 ? sizes[unit] : i32(plan.n);
         together += count;
       }
-      if (first_states.size > 0) room.first_states()[i] = first_states[sizes[i]];
+      if (first_states.size > 0) room.first_states()[i] = first_states[i];
       infected += together;
       squares += together * together;
     }
@@ -70,28 +78,34 @@ struct Homes {
     replica.squares = team.sum(squares);
   }
 
-  HH_STEP Costs treat(const Plan& plan, Replica& replica, const Treatment& treatment) const {
-    const auto cases = [&](i32 i) HH_INLINE {
-      i32 together = 0;
-      for (i64 type = 0; type < plan.types; ++type) together += room.counts(type)[i];
-      return together;
-    };
-    const SumsBefore<One, Team> sums{room.running_sums(), i32(plan.m)};
+  // A household's first word, among the cases or the others, is the number of them before it.
+  template <class Number>
+  HH_STEP SumsBefore<One, Team> before_each(Span<i32> sums, const Number& number) const {
+    const SumsBefore<One, Team> found{sums, i32(households())};
     Team own = team;
-    Costs of_cases{};
-    sums.add(own, cases);
+    found.add(own, [&](i32 i) HH_INLINE {
+      i32 together = 0;
+      for (i64 type = 0; type < room.types; ++type) together += number(type)[i];
+      return together;
+    });
+    return found;
+  }
+
+  HH_STEP Costs treat(const Plan& plan, Replica& replica, const Treatment& treatment) const {
+    take_census();
+    const auto cases =
+        before_each(room.running_sums(), [&](i64 type) HH_INLINE { return room.counts(type); });
+    const auto people =
+        before_each(room.more_sums(), [&](i64 type) HH_INLINE { return room.people(type); });
     team.sync();
+    Costs costs{};
     for (i32 i = team.rank; i < plan.m; i += team.size) {
-      i64 person = sums.at(i);
-      for (i64 type = 0; type < plan.types; ++type) {
-        i32 kept = 0;
-        for (i32 left = room.counts(type)[i]; left > 0; --left)
-          kept += 1 - treatment.treat_person({person++, i, type, true, true}, false, of_cases);
-        counts[(i * plan.types) + type] = u8(kept);
-      }
+      NextWords next{cases.at(i), replica.infected + people.at(i) - cases.at(i)};
+      const auto size_of = [&](i64 type) HH_INLINE { return room.people(type)[i]; };
+      treatment.treat_household(i, counts.part(i, plan.types), size_of, next, costs);
     }
     enrol(plan, replica);
-    return {};
+    return {team.sum(costs.doses), team.sum(costs.tests)};
   }
 };
 
@@ -106,8 +120,31 @@ template <class Team>
 HH_STEP LeapSlot<Team> open_leap_slot(const Batch& batch, i64 slot, Replica& replica, Team team) {
   const Buffer* buffers = batch.buffers;
   const Homes<Team> homes{row<u8>(buffers[kCounts], slot), row<const u8>(buffers[kSizes], slot),
-                          whole<const i32>(buffers[kFirstStates]), room_of(batch, slot), team};
+                          row<const i32>(buffers[kFirstStates], slot), room_of(batch, slot), team};
   return {batch, plan_of(batch), rates_of(batch, slot), replica, slot, homes, team};
+}
+
+// engines/leap_tallies.py explains these, and their terms.
+struct Tallies {
+  double recoveries;
+  double burden;
+  double doses;
+};
+struct Weights {
+  Tallies before;
+  Tallies after;
+};
+inline constexpr double kPerWeight = 0x1p-40;
+
+HH_STEP void add_term(Tallies& total, const Tallies& weights, i64 term) {
+  total.recoveries += weights.recoveries * double(term);
+  total.burden += weights.burden * double(term);
+  total.doses += weights.doses * double(term);
+}
+
+HH_STEP Span<const Weights> weights_of(const Batch& batch, const LaneRates& rates, i64 step) {
+  const auto table = row<const Weights>(batch.buffers[kTallyWeights], rates.point);
+  return table.part(step, plan_of(batch).types + 2);
 }
 
 template <class P, class Team>
@@ -115,40 +152,61 @@ HH_STEP void run_passes(const Batch& batch, i64 slot, const Replica& replica, Te
   const LaneRates& rates = rates_of(batch, slot);
   const LeapRoom room = room_of(batch, slot);
   const Plan& plan = plan_of(batch);
-  const i64 step = Leaps::step_ending(replica.clock, epoch_of(batch, rates, replica));
+  const i64 step = Leaps::step_ending(replica.clock, epoch_of(batch, rates, replica), rates);
+  const bool wants_sizes = weights_of(batch, rates, step)[plan.types + 1].after.doses != 0;
+  const u64 position = replica.position;
+  const u64 stride = replica.stride;
   if (plan.nodes == 1) {
-    Leap<P, Team, true>{batch, plan, rates, room, team}.run(replica.position, replica.stride, step);
+    Leap<P, Team, true>{batch, plan, rates, room, team}.run(position, stride, step, wants_sizes);
   } else {
-    Leap<P, Team, false>{batch, plan, rates, room, team}.run(replica.position, replica.stride,
-                                                             step);
+    Leap<P, Team, false>{batch, plan, rates, room, team}.run(position, stride, step, wants_sizes);
   }
 }
 
 // From the sums that a step's passes left, to the replica's record.
 template <class Team>
+HH_STEP void add_tallies(const LeapSlot<Team>& own, const volatile Sums& sums) {
+  const Plan& plan = own.plan;
+  Replica& replica = own.replica;
+  const i64 step = Leaps::step_ending(replica.clock, own.epoch(), own.rates);
+  const Span<const Weights> weights = weights_of(own.batch, own.rates, step);
+  Tallies found{};
+  const auto add = [&](i64 term, i64 before, i64 after) HH_INLINE {
+    add_term(found, weights[term].before, before);
+    add_term(found, weights[term].after, after);
+  };
+  i64 infected = 0;
+  for (i64 type = 0; type < plan.types; ++type) {
+    add(type, sums.before[type], sums.after[type]);
+    infected += sums.after[type];
+  }
+  if (plan.is_driven != 0) {
+    add(plan.types, replica.squares, sums.squares);
+    add(plan.types + 1, sums.sizes_before, sums.sizes_after);
+    const double growth = double(infected - replica.infected);
+    replica.burden += (found.burden * kPerWeight) - (growth * replica.clock);
+    replica.doses += found.doses * kPerWeight;
+  }
+  replica.recoveries += found.recoveries;
+  replica.infected = infected;
+  replica.squares = sums.squares;
+}
+
+template <class Team>
 HH_STEP void finish_step(const LeapSlot<Team>& own) {
   const Plan& plan = own.plan;
   Replica& replica = own.replica;
-  const i64 step = Leaps::step_ending(replica.clock, own.epoch());
-  const auto weights = row<const double>(own.batch.buffers[kRecoveryWeights], own.rates.point)
-                           .part(step, 2 * plan.types);
-  own.team.sync();
   volatile Sums& sums = own.population.room.sums();
-  double recovered = 0;
-  replica.infected = 0;
-  replica.squares = sums.squares;
-  for (i64 type = 0; type < plan.types; ++type) {
-    recovered += weights[type] * double(sums.before[type]);
-    recovered += weights[plan.types + type] * double(sums.after[type]);
-    replica.infected += sums.after[type];
-  }
+  own.team.sync();
+  add_tallies(own, sums);
   own.team.sync();
   for (i64 type = 0; own.team.rank == 0 && type < plan.types; ++type) {
     sums.before[type] = 0;
     sums.after[type] = 0;
     sums.squares = 0;
+    sums.sizes_before = 0;
+    sums.sizes_after = 0;
   }
-  replica.recoveries += recovered;
   const i64 words = own.population.room.draw_arrays() * words_for_each_draw(plan);
   replica.position += u64(words) * replica.stride;
   if (own.is_alive()) replica.clock = Leaps::next_stop(replica.clock, own.epoch().ends);

@@ -14,6 +14,8 @@ inline constexpr i32 kOverrun = 16;  // the items that a pack may touch past an 
 struct Sums {
   i64 any;  // for `Block::sum`
   i64 squares;
+  i64 sizes_before;  // the sum over the cases of their household's size, if it is wanted
+  i64 sizes_after;
   i64 before[kMostTypes];  // the cases of each type at a step's start
   i64 after[kMostTypes];
 };
@@ -38,19 +40,22 @@ struct LeapRoom {
     return scratch.from(kSumItems + (first * length), items);
   }
   HH_STEP i64 draw_arrays() const { return (sources * types) + 1; }
-  HH_STEP i64 fixed_arrays() const { return (2 * types) + 1 + sources + draw_arrays(); }
+  HH_STEP i64 fixed_arrays() const { return (3 * types) + 1 + sources + draw_arrays(); }
 
   HH_STEP Sums& sums() const { return *reinterpret_cast<Sums*>(scratch.data); }
   HH_STEP Span<i32> counts(i64 type) const { return arrays(type, length); }
   HH_STEP Span<i32> moved(i64 type) const { return arrays(types + type, length); }
-  HH_STEP Span<i32> first_states() const { return arrays(2 * types, length); }
-  HH_STEP Span<i32> rows(i64 source) const { return arrays((2 * types) + 1 + source, length); }
+  HH_STEP Span<i32> people(i64 type) const { return arrays((2 * types) + type, length); }
+  HH_STEP Span<i32> first_states() const { return arrays(3 * types, length); }
+  HH_STEP Span<i32> rows(i64 source) const { return arrays((3 * types) + 1 + source, length); }
   HH_STEP Span<i32> draws(i64 index) const {
-    return arrays((2 * types) + 1 + sources + index, length);
+    return arrays((3 * types) + 1 + sources + index, length);
   }
   HH_STEP Span<i32> dither() const { return draws(sources * types); }
   // The levels of a running sum, one after another.
   HH_STEP Span<i32> running_sums() const { return arrays(fixed_arrays(), 2 * length); }
+  // Between steps, those of another.
+  HH_STEP Span<i32> more_sums() const { return arrays(fixed_arrays() + 2, 2 * length); }
   // The same sums for each line of a lattice, continued round its ends.
   HH_STEP Span<i32> wrapped(i64 items) const { return arrays(fixed_arrays() + 2, items); }
 

@@ -10,10 +10,12 @@ import xarray as xr
 from hhjax.config.grid import Grid
 from hhjax.config.plans import largest_factors
 from hhjax.config.sections import Config
-from hhjax.engines.leap_steps import round_step
+from hhjax.engines.kinds import most_factors
+from hhjax.engines.leap_steps import dividing_step, round_step
 from hhjax.errors import SettingError
 from hhjax.model.links import Graph
 from hhjax.model.point import Point
+from hhjax.model.season import Season
 
 DEFAULT_ORDER = 2
 _DEFAULT_STEP = 0.25  # over the faster of recovery and contacts
@@ -37,7 +39,12 @@ def _rates(point: Point) -> tuple[float, float]:
     """The fastest recovery, and the fastest that contacts between households act."""
     links = point.layout.links
     hubs = max(map(_hub_factor, {links, links.reversed})) if isinstance(links, Graph) else 1
-    return float(np.max(point.gamma)), hubs * float(np.atleast_2d(point.b).sum(1).max())
+    recovery, exposure = most_factors(point)
+    if point.season is not None:
+        recovery *= max(part.gamma for part in point.season.parts) or 1
+        exposure *= max(part.b for part in point.season.parts)
+    contacts = float(np.atleast_2d(point.b).sum(1).max())
+    return recovery * float(np.max(point.gamma)), hubs * exposure * contacts
 
 
 def _fastest_under_plan(point: Point) -> float:
@@ -54,9 +61,41 @@ def _compact(values: np.ndarray) -> np.ndarray:
     return values
 
 
+def _round_divisor(season: Season | None, tau: float) -> float:
+    """A round step, near this round one, that divides a part of the season; or else this one."""
+    step = min(tau, round_step(season.part_length)) if season else tau
+    for _ in range(3):
+        if dividing_step(season, step) == step:
+            return step
+        step = round_step(0.99 * step)
+    return tau
+
+
+def _fit_to_season(grid: Grid, season: Season) -> None:
+    """Shorten each step that does not divide a part."""
+    given = grid.values["tau"]
+    steps = np.vectorize(lambda tau: dividing_step(season, tau))(given)
+    if (steps == given).all():
+        return
+    cause = f"a whole number of steps must make a part of the season, {season.part_length:g} long"
+    if "tau" in grid.axes:
+        if np.unique(steps).size < np.unique(given).size:
+            problem = f"{cause}, and two of these come to the same number. Set them further apart."
+            raise SettingError("simulation.tau", problem)
+        grid.axes["tau"] = steps.ravel()
+    grid.values["tau"] = steps
+    step = steps[steps != given].max()
+    grid.notes.append(
+        f"tau is shortened to {step:g}, as {cause}. A sample shows the state at the start of its "
+        "step. For no such lag, make sample_every a part's length, or a multiple of tau."
+    )
+
+
 def _set_default_tau(grid: Grid, points: Sequence[Point]) -> None:
     """It does not depend on a plan, so that a plan shares its baseline's path until it acts."""
     steps = round_step(_DEFAULT_STEP / np.array([max(_rates(point)) for point in points]))
+    if (season := points[0].season) is not None:
+        steps = np.vectorize(functools.cache(lambda tau: _round_divisor(season, tau)))(steps)
     given = [grid.values[name] for name in ("gamma", "b") if name in grid.values]
     grid.values["tau"] = np.broadcast_arrays(_compact(steps.reshape(grid.shape)), *given)[0].copy()
     if not grid.config.has_interventions:
@@ -98,6 +137,8 @@ def with_steps(config: Config, grid: Grid, points: Sequence[Point]) -> list[Poin
         _set_default_tau(grid, points)
     if "tau" not in grid.values:
         return list(points)
+    if method == "tau_leap" and points[0].season is not None:
+        _fit_to_season(grid, points[0].season)
     if method != "tau_leap":
         orders = [1] * grid.size
     rows = zip(points, grid.column("tau").tolist(), orders, strict=True)

@@ -31,7 +31,7 @@ from hhjax.model.layouts.torus import TorusLayout
 from hhjax.model.point import Point
 from hhjax.studies import plan
 
-LEAP_TABLES = "thresholds", "recovery_weights", "chords"
+LEAP_TABLES = "thresholds", "tally_weights", "chords"
 
 
 @pytest.fixture

@@ -5,12 +5,14 @@ import functools
 import numpy as np
 import pytest
 from kernel_choices import COMPILED, use_kernel, without_guard
+from leap_cases import DETECT, ROUNDS, SEASON, SIX_PEOPLE, of_people, untyped
 from populations import MEMBERS, PLAN, hub, network
 
 from hhjax.engines.initial import Initial
 from hhjax.ensemble import driver
 from hhjax.ensemble.task import Protocol, Recording, Task
 from hhjax.model.households import Households
+from hhjax.model.layouts.ring import RingLayout
 from hhjax.model.layouts.torus import TorusLayout
 from hhjax.model.point import Point
 from hhjax.model.programme import programme
@@ -22,6 +24,9 @@ EVERYTHING = {"recording": Recording(households=True, covariance=True)}
 CENSUSES = {"recording": Recording(households=True), "initial": Initial(0.4)}
 TYPES = (3,), (49,), (2, 1)
 FIXED = network(5, [(0, 1, 1), (1, 2, 1), (1, 3, 1)], [1, 30, 2, 2, 5])
+TYPED = {"programme": programme([*ROUNDS, *DETECT], 4, ("adult", "child")), "season": SEASON}
+UNTYPED = {"programme": programme([x for x in ROUNDS + DETECT if "who" not in x], 4)}
+SEEDED = {"recording": Recording(spreading=True), "initial": Initial(households=(40, 3))}
 
 # A point, its protocol's keys, and the width of its batch.
 RUNS = {
@@ -42,6 +47,18 @@ RUNS = {
     "members": (Point(Households(*TYPES), TorusLayout(49, 1), *MEMBERS, **DRIVEN), EVERYTHING, 5),
     "members on a hub": (Point(Households(*TYPES), hub(49), *MEMBERS), CENSUSES, 3),
     "fixed sizes": (Point(Households.counted(FIXED.sizes), FIXED, *RATES, **DRIVEN), CENSUSES, 3),
+    "plans and a season": (
+        Point(Households(*TYPES), TorusLayout(49, 1), *MEMBERS, **TYPED),
+        CENSUSES,
+        5,
+    ),
+    "detection by size": (
+        Point(Households((1, 4), (30, 31)), RingLayout(61, 3), *RATES, **UNTYPED),
+        SEEDED,
+        5,
+    ),
+    "people": (of_people(SIX_PEOPLE, RingLayout(1501, 4), *RATES)._replace(**TYPED), CENSUSES, 3),
+    "people by size": (of_people(untyped(SIX_PEOPLE), hub(49), *RATES), CENSUSES, 5),
     "long ring": (Point.plain(2, 70_001, 3000, *RATES)._replace(**DRIVEN), CENSUSES, 3),
     "long torus": (Point(Households((1,), (259**2,)), TorusLayout(259**2, 2), *RATES), CENSUSES, 3),
     "large network": (Point(Households((1,), (66_000,)), hub(66_000), *RATES), CENSUSES, 3),

@@ -105,3 +105,17 @@ def test_shards_of_compiled_leaps_give_the_same_data(cli, tmp_path):
         assert cli("run", "a.yaml", "--shard", shard).code == 0
     assert cli("merge", "a.nc").code == 0
     assert_same_data(xr.load_dataset("a.nc"), hhjax.run(LEAPS))
+
+
+def test_a_step_divides_each_part_of_a_season():
+    def seasonal(period, **keys):
+        model = MODEL | {"b": 0.5, "season": {"period": period, "b": [0.5, 2]}}
+        return LEAPS | {"model": model, "simulation": LEAPS["simulation"] | keys}
+
+    assert steps(seasonal(2)) == [(0.25, 2)]
+    assert steps(seasonal(1.2)) == [(0.2, 2)]
+    grid = plan(seasonal(2.2, tau=[0.5, 0.1]))[1].grid
+    assert grid.coordinates()["tau"][1].tolist() == [1.1 / 3, 0.1]
+    assert any("tau is shortened to 0.366667" in note for note in grid.notes)
+    with pytest.raises(hhjax.InputError, match="two of these come to the same number"):
+        plan(seasonal(2.2, tau=[0.5, 0.4]))

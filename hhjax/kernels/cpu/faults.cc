@@ -46,7 +46,7 @@ const char* fault_in_points(const Batch& batch, const Plan& plan) {
   const Buffer* b = batch.buffers;
   for (i64 slot = 0; slot < b[kReplicas].rows; ++slot) {
     const LaneRates& rates = rates_of(batch, slot);
-    for (const Name name : {kChoices, kOffsets, kPersons, kThresholds, kRecoveryWeights, kChords}) {
+    for (const Name name : {kChoices, kOffsets, kPersons, kThresholds, kTallyWeights, kChords}) {
       if (!has_row(b[name], rates.point)) return "a replica's point has no table";
     }
     if (!has_row(b[kSites], plan.is_arranged != 0 ? slot : rates.point))
@@ -54,7 +54,8 @@ const char* fault_in_points(const Batch& batch, const Plan& plan) {
     if (b[kSlots].width != 0 && b[kSlots].rows != b[kSites].rows) return "a replica has no slots";
     if (rates.first_epoch < 0 || rates.first_epoch >= b[kEpochs].rows)
       return "a replica has no epochs";
-    if (rates.first_odds < 0 || rates.first_odds + rates.parts > b[kOdds].rows)
+    const i64 odds = plan.form == kLeap ? 0 : rates.parts;
+    if (rates.first_odds < 0 || rates.first_odds + odds > b[kOdds].rows)
       return "a replica has no odds";
   }
   return nullptr;
@@ -78,7 +79,7 @@ const char* fault_in_records(const Batch& batch, const Plan& plan) {
   }
   if (plan.form == kFollowed) return b[kKindTotals].width == 0 ? "kind_totals is empty" : nullptr;
   const bool knows_kinds = plan.form == kTokens || b[kSizes].width != 0;
-  const i64 kinds = plan.types > 1 ? plan.types : plan.n + 1;
+  const i64 kinds = plan.types > 1 && plan.totals_by_size == 0 ? plan.types : plan.n + 1;
   if (b[kKindTotals].width != 0 && (!knows_kinds || b[kKindTotals].width != kinds))
     return "kind_totals has the wrong length";
   return nullptr;
@@ -172,10 +173,11 @@ const char* fault_in_leaps(const Batch& batch, const Plan& plan) {
   if (b[kScratch].width < LeapRoom({}, plan).items_needed(plan) || b[kScratch].width % 2 != 0)
     return "scratch is too short";
   if (!holds<MemberType>(b[kMemberTypes], plan.types)) return "member_types has the wrong length";
-  if (b[kFirstStates].width != 0 && (b[kFirstStates].width <= plan.n || b[kSizes].width == 0))
+  if (b[kFirstStates].width != 0 && (b[kFirstStates].width != plan.m || b[kSizes].width == 0))
     return "first_states does not match sizes";
-  if (b[kRecoveryWeights].width < 2 * plan.types) return "recovery_weights is too short";
+  if (b[kTallyWeights].width < 6 * (plan.types + 2)) return "tally_weights is too short";
   for (i64 slot = 0; slot < b[kReplicas].rows; ++slot) {
+    if (rates_of(batch, slot).part_steps < 1) return "a season's part has no steps";
     const i64 nodes = plan.sources * rates_of(batch, slot).forces * plan.states * plan.nodes;
     if (row<const Quad<i32>>(b[kThresholds], 0).size < nodes) return "thresholds is too short";
   }
