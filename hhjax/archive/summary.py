@@ -95,11 +95,26 @@ def _cell(row: dict[str, Any], name: str) -> str:
     return with_error(row[name], row.get(f"{name}_se", math.nan))
 
 
-def table_text(dataset: xr.Dataset, columns: Sequence[str]) -> str:
-    """The fixed parameters, then the columns that exist: down the page if there is one point."""
+def _merged(table: pd.DataFrame, dims: Sequence[str], along: str) -> pd.DataFrame:
+    """With one row for a case that is the same all along a dimension, where it then has "-"."""
+    others = [dim for dim in dims if dim != along]
+    groups = table.drop(columns=along).groupby(others, sort=False)
+    is_flat = (groups.transform("nunique") <= 1).all(axis=1) & (groups.transform("size") > 1)
+    is_flat = is_flat.groupby(table["case"]).transform("all")
+    table = table.assign(**{along: table[along].astype(object).mask(is_flat, "-")})
+    return table[~(is_flat & table.duplicated(others))]
+
+
+def table_text(dataset: xr.Dataset, columns: Sequence[str], merged: Sequence[str] = ()) -> str:
+    """The fixed parameters, then the columns that exist: down the page if there is one point.
+
+    A case that does not change along one of the dimensions in `merged` is not repeated.
+    """
     dataset = over_draws(dataset)
-    table = summary_table(dataset)
+    table = summary_table(dataset.drop_dims("chance", errors="ignore"))
     dims = sweep_dims(dataset)
+    for dim in (dim for dim in merged if dim in dims and "case" in dims):
+        table = _merged(table, dims, dim)
     fixed = [name for name in PARAMETERS if name in dataset.coords and not dataset[name].ndim]
     heading = f"{dataset.attrs['study']}: {point_label(dataset, fixed)}".removesuffix(": ")
     if "replica" in dataset.dims:

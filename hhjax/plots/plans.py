@@ -120,9 +120,10 @@ def draw(dataset: xr.Dataset) -> Figure:
     drawers: list[tuple[Drawer, xr.Dataset]] = [(_levels, summary)]
     if sweep_dims(summary):
         names = list(_OUTCOMES)
-        has_doses = "doses_mean" in summary and summary.doses_mean.any()
+        has_doses = "doses_mean" in summary and (summary.doses_mean > 0).any()
         if has_doses and {"case", *SWEEPS} & set(summary.dims):
             drawers += [(decision, setting) for setting in settings(summary)]
+            names = names if summary.elimination.any() else names[1:]
             names = names[: 2 - len(drawers) % 2]  # so that they fill their rows
         drawers += [(functools.partial(_outcome, name), summary) for name in names]
     if "households" in dataset:

@@ -16,6 +16,7 @@ from hhjax.config.sections import PARAMETERS
 from hhjax.plots.style import AXIS_LABELS, BLACK, literal, series_styles
 
 MOST_LINES = 8
+_LEVEL_LETTERS = 50  # that fit side by side under a panel
 
 Style = dict[str, Any]
 Styled = list[tuple[xr.Dataset, Style]]
@@ -86,6 +87,10 @@ def against(
     if along not in ("case", "tau") and 0 < 20 * values.min() <= values.max():
         panel.set_xscale("log")
         whole_ticks(panel, values)
+    elif along == "case" and len(values) * max(map(len, values)) > _LEVEL_LETTERS:
+        panel.tick_params(axis="x", labelrotation=30, labelsize="small")
+        for name_of_case in panel.get_xticklabels():
+            name_of_case.set(ha="right", rotation_mode="anchor")
     elif values.dtype.kind == "i":
         panel.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     panel.set(xlabel=AXIS_LABELS.get(along, along), ylabel=label)

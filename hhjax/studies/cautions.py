@@ -18,6 +18,13 @@ _RAREST_CHANCE = 1e-7  # rounding it to 32 bits changes it by 0.1%
 
 def at_points(affected: xr.DataArray, message: str) -> list[str]:
     """One warning for all the affected points, naming the first few."""
+    if "draw" in affected.dims and affected.any():
+        counts = affected.sum("draw")
+        most, draws = int(counts.max()), affected.sizes["draw"]
+        if (counts.where(counts > 0, draws) < draws).any():
+            amount = f"{'up to ' * (int((counts > 0).sum()) > 1)}{most} of {draws}"
+            message = f"In {amount} draws, {message[0].lower()}{message[1:]}"
+        affected = counts > 0
     indices, dims = np.argwhere(affected.values), list(map(str, affected.dims))
     if not len(indices):
         return []

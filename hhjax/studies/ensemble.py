@@ -192,12 +192,11 @@ class Ensemble(Study):
 
     def _groups(self, replicas: Arrays, index: int) -> dict[str, Any]:
         point, field = self.grid_points[index], self.population.fields[index]
-        levels = np.array(by_group(replicas, point, self.protocol))
+        with np.errstate(invalid="ignore"):  # of a type that rounding has left out
+            levels = np.array(by_group(replicas, point, self.protocol))
         name = "f_member"
         found: dict[str, Any] = {"people": point.households.people}
-        if types := self.population.models.types:  # rounding may have left a type or a size out
-            levels = np.broadcast_to(levels, (2, len(types)))
-        else:
+        if not self.population.models.types:  # rounding may have left a size out
             is_present = np.isin(field.sizes, point.households.sizes)
             counts, padded = np.zeros(len(field.sizes)), np.full((2, len(field.sizes)), np.nan)
             counts[is_present], padded[:, is_present] = point.households.numbers, levels

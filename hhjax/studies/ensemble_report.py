@@ -8,6 +8,7 @@ import xarray as xr
 
 from hhjax.archive.draws import RANGE, ends_of, over_draws, with_range
 from hhjax.archive.summary import MOST_ROWS, series, table_text, with_error
+from hhjax.config.intervention_section import SWEEPS
 from hhjax.studies import from_fit
 from hhjax.text import printable
 
@@ -18,8 +19,9 @@ _OUTCOMES = ("burden_mean", "infections_mean", "elimination", "f_final", "f_fina
 
 def plan_text(dataset: xr.Dataset) -> str:
     """It leaves out the summaries of a steady state, which a plan moves."""
-    costs = [name for name in _COSTS if name in dataset and dataset[name].any()]
-    return table_text(dataset, [*costs, *(_SAVINGS if "baseline" in dataset.attrs else _OUTCOMES)])
+    costs = [name for name in _COSTS if name in dataset and (dataset[name] > 0).any()]
+    columns = [*costs, *(_SAVINGS if "baseline" in dataset.attrs else _OUTCOMES)]
+    return table_text(dataset, columns, merged=SWEEPS)
 
 
 def _aligned(table: list[list[str]]) -> list[str]:
@@ -89,8 +91,8 @@ def coverage_text(dataset: xr.Dataset) -> str:
         for label, line in series(needed, "treat", keeps_draws=True)
         if (line.change_treat.diff("treat").fillna(0) != 0).any()
     )
-    heading = ["", *(f"for elimination {chance:g}" for chance in dataset.chance.values)]
-    return "\n".join(["treat_needed", *_aligned([heading, *islice(rows, MOST_ROWS)])])
+    heading = ["treat_needed", *(f"for elimination {chance:g}" for chance in dataset.chance.values)]
+    return "\n".join(_aligned([heading, *islice(rows, MOST_ROWS)]))
 
 
 def remarks(dataset: xr.Dataset) -> str:

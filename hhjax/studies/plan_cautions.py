@@ -41,7 +41,7 @@ def driven_cautions(
         calm["final_survival"] = dataset.final_survival.where(~is_moved).fillna(1)
     return [
         *at_points(
-            is_moved,
+            is_moved & ("baseline" not in dataset.attrs),  # a comparison does not ask for a level
             "The interventions act after burn_in, so f and the sigmas are no steady state, and "
             "f_scf is the level without them. Use f_mean, f_final and f_trajectory.",
         ),
