@@ -5,7 +5,9 @@ the SCF cannot give is NaN, and the functions named `why_no_...` give the cause.
 """
 
 import functools
+import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -137,3 +139,19 @@ def trajectory(
         return levels
     with own_settings():
         return np.asarray(follow(field.model(), np.array(times), fraction, programme))
+
+
+def trajectories(
+    fields: Sequence[Field], times: tuple[float, ...], fraction: float | None, programme: Programme
+) -> np.ndarray:
+    """`trajectory` for each field, much sooner if they have the same states, as draws do.
+
+    The last digits, from about the seventh, depend on the other fields.
+    """
+    is_listed = [not sparse.why_too_many(field, programme) for field in fields]
+    levels = np.full((len(fields), len(times)), np.nan)
+    listed = list(itertools.compress(fields, is_listed))
+    levels[is_listed] = sparse.courses(listed, np.array(times), fraction, programme)
+    for index in np.flatnonzero(np.isnan(levels).any(axis=1)).tolist():
+        levels[index] = trajectory(fields[index], times, fraction, programme)
+    return levels

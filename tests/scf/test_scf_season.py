@@ -16,6 +16,7 @@ from hhjax.model.field import Field
 from hhjax.model.layouts.ring import Ring
 from hhjax.model.programme import programme
 from hhjax.model.season import Season
+from hhjax.scf import sparse
 from hhjax.scf.dynamics import follow
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -185,3 +186,18 @@ def test_too_many_states_are_withheld_with_the_cause():
         prediction.steady_chances(field, field.point(Ring.layout(9, 1)))
     with pytest.raises(InputError, match="a season leaves none"):
         scf.lna_variance_per_household(Model(2, **RATES, season=SEASON))
+
+
+@pytest.mark.parametrize("season", [None, SEASON])
+def test_fields_solved_together_have_their_own_courses(season):
+    def field(x, **keys):
+        table = TABLE | {"recovery": np.power(TABLE["recovery"], x)}
+        own = season and season | {"b": np.power(season["b"], x)}
+        return Field.of(Model(people=table, **RATES | {"w": 0.3 * x} | keys, season=own))
+
+    fields = [field(1), field(1.3, importation=0.1), field(0.7, spread=0.1), field(2, b=0.01)]
+    fields += [field(1, gamma=100.0), field(1, w=1e5)]  # near underflow, and stiff
+    changes = programme([EVERYTHING[1] | {"at": [0, 2, 4.1]}, *EVERYTHING[2:]], 4.1, TYPES)
+    expected = [sparse.course(TIMES, changes, each, 0.5) for each in fields]
+    assert_allclose(sparse.courses(fields[:4], TIMES, 0.5, changes), expected[:4], rtol=1e-6)
+    assert_allclose(prediction.trajectories(fields, tuple(TIMES), 0.5, changes), expected, 1e-6)

@@ -2,9 +2,10 @@
 
 Its cost is linear in the number of household states, where `dynamics` costs their cube. It compiles
 nothing, and has no derivatives. `classes` and `system` list the states, `stepping` moves their
-chances at fixed rates, and `in_time`, `periodic` and `linear` answer the questions.
+chances at fixed rates, and `in_time`, `periodic` and `linear` answer the questions. `together`
+follows many fields at once.
 
-Each function here is for one `Field`. It refuses too many states, and gives NaN if a solver fails.
+A function of one `Field` refuses too many states, and gives NaN if a solver fails.
 """
 
 import math
@@ -21,9 +22,11 @@ from hhjax.scf.sparse.classes import why_too_many
 from hhjax.scf.sparse.linear import why_no_variance
 from hhjax.scf.sparse.stepping import SolverFailed
 from hhjax.scf.sparse.system import system_of
+from hhjax.scf.sparse.together import courses
 
 __all__ = [
     "course",
+    "courses",
     "growth_rate",
     "is_stable",
     "part_levels",

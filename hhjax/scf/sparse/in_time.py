@@ -1,11 +1,13 @@
 """The level over time, through any season and any programme. Its memory does not grow with time."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from hhjax.model.field import Field
 from hhjax.model.programme import Change, Factors, Programme
+from hhjax.model.season import Season
 from hhjax.scf.sparse.classes import nevers_of
 from hhjax.scf.sparse.periodic import periodic
 from hhjax.scf.sparse.stepping import GONE, State, Stretch, steps
@@ -15,33 +17,61 @@ _REPEATS = 1e-9  # the change in a period, over the level, below which later one
 _WAVERS = 300
 
 
-def course(
-    field: Field, times: np.ndarray, fraction: float | None, programme: Programme = ()
-) -> np.ndarray:
+def start(field: Field, fraction: float | None, programme: Programme) -> tuple[System, State]:
     system = system_of(field)
     if fraction is not None:
         state = State(system.from_fraction(fraction))
     else:
-        state = State(system.steady()) if field.season is None else periodic(field).start
-    if nevers := nevers_of(programme):
-        classes, parent, chances = system.classes.split(nevers)
-        system = System(field, classes)
-        state = state._replace(chances=state.chances[:, parent] * chances)
-    times, places = np.unique(times, return_inverse=True)
+        state = State(system.steady) if field.season is None else periodic(field).start
+    if not (nevers := nevers_of(programme)):
+        return system, state
+    classes, parent, chances = system.classes.split(nevers)
+    return System(field, classes), state._replace(chances=state.chances[:, parent] * chances)
+
+
+def between_changes(
+    programme: Programme, times: np.ndarray
+) -> Iterator[tuple[Change, Stretch, slice]]:
+    """Each change, the time up to the next, and the rising `times` that fall in it."""
     changes = [Change(0.0, Factors()), *(c for c in programme if c.time <= times[-1])]
     ends = [*(change.time for change in changes[1:]), times[-1]]
     edges = [*np.searchsorted(times, [change.time for change in changes]), len(times)]
+    for change, end, first, last in zip(changes, ends, edges, edges[1:], strict=False):
+        yield (
+            change,
+            Stretch(change.time, end, change.factors, change.detection),
+            slice(first, last),
+        )
+
+
+def parts_of(season: Season | None, stretch: Stretch) -> Iterator[tuple[int, Stretch]]:
+    """The stretch, cut where the season changes, with the number of each piece's part."""
+    if season is None:
+        yield 0, stretch
+        return
+    length = season.part_length
+    now = stretch.start
+    last = math.floor(stretch.end / length)
+    for part in range(math.floor(now / length), last + 1):
+        end = stretch.end if part == last else min(max((part + 1) * length, now), stretch.end)
+        yield part % len(season.parts), stretch._replace(start=now, end=end)
+        now = end
+
+
+def course(
+    field: Field, times: np.ndarray, fraction: float | None, programme: Programme = ()
+) -> np.ndarray:
+    system, state = start(field, fraction, programme)
+    times, places = np.unique(times, return_inverse=True)
     move = _at_fixed_rates if field.season is None else _through_seasons
-    levels = []
-    for index, change in enumerate(changes):
+    levels = np.empty(len(times))
+    for change, stretch, samples in between_changes(programme, times):
         if change.treat:
             state = state.rescaled(system, is_imported=False)
             state = state._replace(chances=system.treated(state.chances, change))
-        stretch = Stretch(change.time, ends[index], change.factors, change.detection)
-        own = times[edges[index] : edges[index + 1]]
-        state, found = move(system, state, stretch, own, index == len(changes) - 1)
-        levels.append(found)
-    return np.concatenate(levels).clip(0, 1)[places]
+        is_last = samples.stop == len(times) > samples.start
+        state, levels[samples] = move(system, state, stretch, times[samples], is_last)
+    return levels.clip(0, 1)[places]
 
 
 def _at_fixed_rates(
@@ -74,9 +104,9 @@ def _through_seasons(
     done = 0
     count = 0
     rise = 0.0
-    while (start := stretch.start + count * period) + period < stretch.end:
+    while (now := stretch.start + count * period) + period < stretch.end:
         count += 1
-        whole = stretch._replace(start=start, end=stretch.start + count * period)
+        whole = stretch._replace(start=now, end=stretch.start + count * period)
         due = int(np.searchsorted(times, whole.end))
         before = state
         state, levels[done:due] = _through_parts(system, state, whole, times[done:due])
@@ -87,14 +117,12 @@ def _through_seasons(
         moved, rise = _relative_change(system, before, state)
         # A level that wavers has reached the solver's own error.
         if moved <= tolerance or (moved <= _WAVERS * tolerance and rise * last_rise < 0):
-            phases = start + (times[done:] - start) % period
+            phases = now + (times[done:] - now) % period
             order = np.argsort(phases)
             levels[done + order] = _through_parts(system, state, whole, phases[order])[1]
-            rest = whole._replace(end=start + (stretch.end - start) % period)
+            rest = whole._replace(end=now + (stretch.end - now) % period)
             return _through_parts(system, state, rest, times[:0])[0], levels
-    state, levels[done:] = _through_parts(
-        system, state, stretch._replace(start=start), times[done:]
-    )
+    state, levels[done:] = _through_parts(system, state, stretch._replace(start=now), times[done:])
     return state, levels
 
 
@@ -112,16 +140,12 @@ def _through_parts(
 ) -> tuple[State, np.ndarray]:
     season = system.field.season
     assert season is not None
-    length = season.part_length
     levels = np.empty(len(times))
     done = 0
-    start = stretch.start
-    for part in range(math.floor(start / length), math.floor(stretch.end / length) + 1):
-        end = min(max((part + 1) * length, start), stretch.end)
-        factors = np.multiply(stretch.factors, season.parts[part % len(season.parts)])
-        own = Stretch(start, end, Factors(*factors), stretch.detection)
-        due = int(np.searchsorted(times, end))
+    for part, piece in parts_of(season, stretch):
+        own = piece._replace(factors=Factors(*np.multiply(piece.factors, season.parts[part])))
+        due = int(np.searchsorted(times, own.end))
         state, levels[done:due] = _at_fixed_rates(system, state, own, times[done:due], False)
-        start, done = end, due
+        done = due
     levels[done:] = state.level(system)
     return state, levels

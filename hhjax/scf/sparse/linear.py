@@ -77,7 +77,7 @@ def variance(field: Field) -> float:
     from scipy.linalg import solve_continuous_lyapunov
 
     system = system_of(field)
-    chances = system.steady()
+    chances = system.steady
     level = system.level(chances)
     if not level:
         return 0.0

@@ -63,7 +63,7 @@ def periodic(field: Field) -> Periodic:
 
 def _repeating(system: System) -> State:
     mean = at_mean_rates(system.field)
-    guess = System(mean, system.classes).steady()
+    guess = System(mean, system.classes).steady
     if not mean.importation and not _surely_persists(system.field):
         growth = _rare_growth(system_of(rare(system.field)), 1.0)[1]
         if abs(growth) < _tolerance(system.field) and system.level(guess) > 1e-3:

@@ -159,6 +159,7 @@ class System:
         top = np.maximum.reduceat(logs, self.firsts, axis=1)
         return self.normalized(np.exp(logs - top[:, states.kind]))
 
+    @functools.cached_property
     def steady(self) -> np.ndarray:
         """The steady chances at the field's own rates, with no season."""
         from scipy.optimize import brentq
