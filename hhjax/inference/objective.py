@@ -1,6 +1,6 @@
 """A log-likelihood as a function of coordinates in a box."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,6 +54,7 @@ class Objective:
     """Evaluates points, and remembers them, so that each search gains from the others.
 
     `true_bounds` are the walls at which a parameter's range ends. The rest only limit the search.
+    `each` is the `map` for searches that do not depend on each other, and may use threads.
     """
 
     def __init__(
@@ -61,15 +62,18 @@ class Objective:
         evaluate: Callable[[np.ndarray], Trial],
         box: Box,
         true_bounds: Collection[Wall] = (),
+        each: Callable[..., Iterable[Any]] = map,
     ) -> None:
         self.box = box
+        self.each = each
         self.true_bounds = true_bounds
         self._evaluate = evaluate
         self._visited: dict[bytes, Trial] = {}
 
     @property
     def visited(self) -> list[Trial]:
-        return list(self._visited.values())
+        """In an order that does not depend on which thread came first."""
+        return [self._visited[key] for key in sorted(self._visited)]
 
     def at(self, z: np.ndarray) -> Trial:
         """A point where the likelihood is 0 or cannot be computed has the value -inf."""
@@ -91,14 +95,17 @@ class Objective:
 
         A `rough` one takes half as many points.
         """
-        matrix = np.zeros((len(point.z), len(point.z)))
-        for axis in range(len(point.z)):
+
+        def row(axis: int) -> np.ndarray:
             low, high = self.neighbours(point.z, axis)
             if rough and high[axis] > point.z[axis]:
                 low = point.z
             before, after = self.at(low), self.at(high)
-            if np.isfinite([before.value, after.value]).all():
-                matrix[axis] = (before.gradient - after.gradient) / (high - low)[axis]
+            if not np.isfinite([before.value, after.value]).all():
+                return np.zeros(len(point.z))
+            return (before.gradient - after.gradient) / (high - low)[axis]
+
+        matrix = np.reshape(list(self.each(row, range(len(point.z)))), (len(point.z),) * 2)
         return (matrix + matrix.T) / 2
 
 

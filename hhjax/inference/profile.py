@@ -69,7 +69,7 @@ class Region:
 
     def intervals(self, quantities: Sequence[Quantity]) -> dict[str, tuple[End, End]]:
         goals = [_Goal(quantity, sign) for quantity in quantities for sign in (-1, 1)]
-        ends = [self._end(goal, self.maximum) for goal in goals]
+        ends = list(self.objective.each(lambda goal: self._end(goal, self.maximum), goals))
         # A long region can bend, and then another end's search may have passed beyond this one.
         for index, goal in enumerate(goals):
             name, end = goal.quantity.name, ends[index]

@@ -23,8 +23,8 @@ def surface(
     near their best. An axis of None repeats one point. A `sparing` mesh interpolates each row.
     """
     ridge = [region.maximum] * ROWS if along is None else _ridge(region, along)
-    rows = [_row(region, centre, along, across, names, sparing) for centre in ridge]
-    return np.moveaxis(np.array(rows), 2, 0)
+    rows = region.objective.each(lambda x: _row(region, x, along, across, names, sparing), ridge)
+    return np.moveaxis(np.array(list(rows)), 2, 0)
 
 
 def _ridge(region: Region, axis: int) -> list[Trial]:

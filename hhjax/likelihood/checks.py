@@ -1,7 +1,7 @@
 """Whether the fitted model describes the data, and what the data ask for beside it."""
 
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,12 +26,23 @@ _SIMULATED_RESULTS = 1_000_000  # about, over all replicates
 _STEP = 1e-3  # of a difference for a score
 
 
+class WorstHousehold(NamedTuple):
+    """The one whose positives at all its visits lie the most standard deviations from the mean."""
+
+    unit: int
+    tested: int
+    positive: int
+    expected: float
+    p_value: float  # of any household lying so far out
+
+
 class Goodness(NamedTuple):
     expected: np.ndarray  # (stratum, positives)
     deviance: float
     p_value: float
     pairs: np.ndarray  # observed and expected, of each of RESULT_PAIRS
     season: np.ndarray  # tested, positive and expected, in equal parts of the period
+    household: WorstHousehold | None = None  # with repeat visits
 
 
 def goodness_of_fit(fit: Fitted) -> Goodness:
@@ -64,17 +75,17 @@ def goodness_of_fit(fit: Fitted) -> Goodness:
         return Goodness(totals * chances, statistic, p_value, np.zeros((2, 4)), np.empty((3, 0)))
     process = _process(fit, sample)
     if sample.has_visits or sample.period or factor_masks(sample.effects)[:2].any():
-        tables, pairs, season = _simulated(fit, sample, process)
+        tables, pairs, season, household = _simulated(fit, sample, process)
         # With the data among them, no cell that was observed has an expectation of 0.
         expected = totals * _chances(fit, fit.maximum.z) if by_count else tables.mean(axis=0)
     else:
         tables, expected = _drawn(fit), totals * _chances(fit, fit.maximum.z)
-        pairs, season = np.zeros((2, 4)), np.empty((3, 0))
+        pairs, season, household = np.zeros((2, 4)), np.empty((3, 0)), None
     if by_count and not fit.maximum.quantities["spread"]:
         pairs[1] = _expected_pairs(sample, process)
     statistics = deviance(tables, expected).sum(axis=1)
     p_value = rank_p_value(statistics[0], statistics[1:])
-    return Goodness(expected, statistics[0], p_value, pairs, season)
+    return Goodness(expected, statistics[0], p_value, pairs, season, household)
 
 
 def _observed_pairs(sample: Sample | None) -> np.ndarray:
@@ -144,8 +155,8 @@ def _drawn(fit: Fitted) -> np.ndarray:
     return tables
 
 
-def _simulated(fit: Fitted, sample: Sample, process: Dynamics) -> tuple[np.ndarray, ...]:
-    """The table and its replicates; and the `pairs` and `season` of `Goodness`."""
+def _simulated(fit: Fitted, sample: Sample, process: Dynamics) -> tuple[Any, ...]:
+    """The table and its replicates; and the `pairs`, `season` and `household` of `Goodness`."""
     counts = fit.problem.likelihood.counts
     replicates = _replicates(counts.results.sum())
     strata = np.zeros((counts.size.max() + 1,) * 2, int)
@@ -153,6 +164,7 @@ def _simulated(fit: Fitted, sample: Sample, process: Dynamics) -> tuple[np.ndarr
     tables, pairs = np.zeros((replicates + 1, *counts.observed.shape)), np.zeros((2, 4))
     season = np.zeros((3, SEASON_BINS if sample.period else 0))
     spread, report = fit.maximum.quantities["spread"], lambda: fit.problem.runner.report(5e-3)
+    batches: list[tuple[np.ndarray, np.ndarray]] = []  # of units, and their positives in all
     for visit in simulated_visits(sample, process, spread, replicates, report):
         tested, positives = visit.is_tested.sum(axis=0), visit.is_positive.sum(axis=0)
         stratum = strata[len(visit.is_tested), tested]
@@ -163,13 +175,34 @@ def _simulated(fit: Fitted, sample: Sample, process: Dynamics) -> tuple[np.ndarr
             season += [np.bincount(bins % SEASON_BINS, x, SEASON_BINS) for x in columns]
         if not visit.number:
             last, has_last = np.zeros_like(visit.is_positive), np.zeros_like(visit.is_tested)
+            batches.append((visit.unit, np.zeros(positives.shape, np.int32)))
+        batches[-1][1][: len(positives)] += positives
         last, has_last = last[:, : len(tested)], has_last[:, : len(tested)]
         codes = (2 * last.view(np.int8) + visit.is_positive)[has_last & visit.is_tested]
         pairs[0] += np.bincount(codes[:, 0], minlength=4)
         pairs[1] += np.bincount(codes[:, 1:].ravel(), minlength=4) / replicates
         last = np.where(visit.is_tested[..., None], visit.is_positive, last)
         has_last = has_last | visit.is_tested
-    return tables, pairs, season
+    return tables, pairs, season, _worst_household(sample, batches) if sample.has_visits else None
+
+
+def _worst_household(
+    sample: Sample, batches: list[tuple[np.ndarray, np.ndarray]]
+) -> WorstHousehold:
+    """The positives are (household, replicate), and replicate 0 is the data."""
+    farthest, candidates = np.zeros(batches[0][1].shape[1]), []
+    for units, positives in batches:
+        means = positives.mean(axis=1, keepdims=True)
+        # The added variance keeps one positive, where few are expected, from standing out.
+        misfit = np.abs(positives - means) / np.sqrt(positives.var(axis=1, keepdims=True) + 0.25)
+        farthest = np.maximum(farthest, misfit.max(axis=0))
+        row = misfit[:, 0].argmax()
+        candidates.append(
+            (misfit[row, 0], units[row], positives[row, 0], positives[row, 1:].mean())
+        )
+    _, unit, positive, expected = max(candidates)
+    tested = int(np.count_nonzero(sample.histories[unit].results))
+    return WorstHousehold(unit, tested, positive, expected, rank_p_value(farthest[0], farthest[1:]))
 
 
 def _expected_pairs(sample: Sample, process: Dynamics) -> np.ndarray:

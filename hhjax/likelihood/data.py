@@ -37,6 +37,7 @@ class Household(NamedTuple):
     results: np.ndarray
     start: float = 0.0
     covariates: np.ndarray | None = None  # (visit, person, effect)
+    row: int = MISSING  # the number of its first row in the table
 
 
 class People(NamedTuple):

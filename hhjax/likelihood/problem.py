@@ -20,7 +20,7 @@ from jax import Array
 
 from hhjax.errors import InputError
 from hhjax.household import Rates
-from hhjax.inference.objective import Box, Objective, Trial
+from hhjax.inference.objective import Box, Objective, Trial, best_of
 from hhjax.inference.profile import Quantity
 from hhjax.likelihood.base import Evaluation, Likelihood, Runner
 from hhjax.likelihood.parameters import ACCURACY, DERIVED, PARAMETERS, factor_masks, parameter
@@ -79,7 +79,9 @@ class Problem:
         }
 
     def objective(self) -> Objective:
-        return Objective(self._point, self.box, self.true_bounds)
+        # Quick evaluations are mostly Python, which threads would only slow.
+        each = self.runner.map if self.likelihood.follows_time else map
+        return Objective(self._point, self.box, self.true_bounds, each)
 
     def _search(self, name: str) -> np.ndarray:
         row = parameter(name)
@@ -182,7 +184,13 @@ class Problem:
         # Only the rates span the grid. The others are then tried one at a time.
         rates = [parameter(name).unit in ("gamma", "gap") for name in self.free]
         grid = itertools.product(*(x if r else x[:1] for x, r in zip(lines, rates, strict=True)))
-        points = [objective.at(box.clip(np.array(z))) for z in grid]
+        points: list[Trial] = []
+        for layer in self._layers([box.clip(np.array(z)) for z in grid]):
+            found = [objective.at(layer[0]), *objective.each(objective.at, layer[1:])]
+            has_fallen = bool(points) and best_of(found).value < best_of(points).value
+            points += found
+            if has_fallen:
+                break
         if self.likelihood.is_steady:
             points = [point for point in points if point.quantities["f"] > 0] or points
         points.sort(key=lambda point: -point.value)
@@ -191,6 +199,14 @@ class Problem:
                 z = np.where(np.arange(len(lines)) == axis, place, points[0].z)
                 points = sorted([*points, objective.at(box.clip(z))], key=lambda p: -p.value)
         return points
+
+    def _layers(self, grid: list[np.ndarray]) -> list[list[np.ndarray]]:
+        """Following people is slow at a high `w`, so that is tried only while the fit improves."""
+        if not (self.likelihood.follows_time and self.given != "b" and "w" in self.free):
+            return [grid]
+        return [
+            list(layer) for _, layer in itertools.groupby(grid, lambda z: z[self.free.index("w")])
+        ]
 
     def _starts(self, name: str) -> list[float]:
         starts, likelihood = list(parameter(name).starts), self.likelihood

@@ -49,6 +49,7 @@ class Sample(NamedTuple):
     effects: tuple[str, ...]
     period: float | None  # of the season
     constant: float  # the log of the number of ways to choose who a survey's positives are
+    rows: list[int]  # of people: for each history, the first row of a household that has it
 
     @property
     def copies(self) -> np.ndarray:
@@ -97,13 +98,18 @@ def sample_of(
         )
 
     copies: Counter[History] = Counter()
+    firsts: dict[History, int] = {}
     constant = 0.0
     if isinstance(data, Survey):
         constant = float(data.households @ np.log(comb(data.tested, data.positive)))
         for size, tested, positive, households, covariates in zip(*data, strict=True):
             copies[of_cell(size, tested, positive, covariates)] += int(households)
     else:
-        copies.update(map(of_household, data.households))
+        for household in data.households:
+            copies[history := of_household(household)] += 1
+            firsts.setdefault(history, household.row)
     histories = [history._replace(copies=count) for history, count in sorted(copies.items())]
     covariates = np.array(list(known), float).reshape(len(known), len(effects))
-    return Sample(histories, covariates, effects, period, constant)
+    return Sample(
+        histories, covariates, effects, period, constant, [firsts[h] for h in sorted(firsts)]
+    )

@@ -18,6 +18,7 @@ class SimulatedVisit(NamedTuple):
     """The next visit to some households of one size. A later one has the first few of these."""
 
     number: int
+    unit: np.ndarray  # (household,): its history in the sample
     time: np.ndarray  # (household,)
     is_tested: np.ndarray  # (person, household)
     is_positive: np.ndarray  # (person, household, replicate); replicate 0 is the data
@@ -31,11 +32,14 @@ def simulated_visits(
     frequency = 2 * np.pi / sample.period if sample.period else 0.0
     factors = np.exp(process.log_factors)
     for size in np.unique(sample.sizes).tolist():
-        homes = [h for h in sample.histories if h.size == size for _ in range(h.copies)]
-        homes.sort(key=lambda history: -len(history.gaps))
+        units = [
+            i for i, h in enumerate(sample.histories) if h.size == size for _ in range(h.copies)
+        ]
+        units.sort(key=lambda unit: -len(sample.histories[unit].gaps))
         batch = max(_BATCH // (size * replicates), 1)
-        for first in range(0, len(homes), batch):
-            histories = homes[first : first + batch]
+        for first in range(0, len(units), batch):
+            own = np.array(units[first : first + batch])
+            histories = [sample.histories[unit] for unit in own]
             normal = generator.standard_normal(len(histories) * replicates)
             exposure = np.exp(spread * normal - spread**2 / 2)
             time = np.array([history.start for history in histories])
@@ -59,7 +63,7 @@ def simulated_visits(
                 chance = process.accuracy[infected, 2].reshape(size, -1, replicates)
                 drawn = (generator.random(chance.shape) < chance) & (results > 0)[..., None]
                 both = np.concatenate([(results == 2)[..., None], drawn], axis=2)
-                yield SimulatedVisit(visit, time, results > 0, both)
+                yield SimulatedVisit(visit, own[: len(time)], time, results > 0, both)
 
 
 def _product_form(rates: Rates, generator: np.random.Generator) -> np.ndarray:

@@ -258,7 +258,8 @@ def _cautions(config: Config, source: FitSource, given: Collection[str]) -> list
             "survey's. To take a share of that force from beyond, give `model.imported` instead."
         )
     replaced = [name for name in (*_HOUSEHOLDS, "season", "link_rate") if name in given]
-    if len(inputs["fit_effect"]) and not source.has_people and "people" not in given:
+    has_effects = any(":" in name for name in inputs["fit_parameter"])
+    if has_effects and not source.has_people and "people" not in given:
         found.append(
             f"{replaced[0]} replaces the fit's people, so everyone has the rates of its first "
             "classes, with every numeric column at 0. That need not repeat the survey's level."

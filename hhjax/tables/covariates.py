@@ -22,6 +22,7 @@ from hhjax.text import printable
 class Covariates(NamedTuple):
     names: tuple[str, ...]  # of the effects
     values: np.ndarray  # (row, effect), NaN where a cell is blank
+    first_class: str = ""  # the reference of the first effect that has classes
 
     @property
     def are_exposures(self) -> np.ndarray:
@@ -98,7 +99,7 @@ def parsed(table: DataTable, section: FitSection, warn: Callable[[str], None]) -
         f"{factor}:{printable(trim(name))}{suffix}": values
         for factor, names in section.effects.items()
         for name in names
-        for suffix, values in columns[fold(name)].items()
+        for suffix, values in columns[fold(name)][0].items()
     }
     if len(effects) > caps.EFFECTS:
         raise SettingError(
@@ -107,13 +108,17 @@ def parsed(table: DataTable, section: FitSection, warn: Callable[[str], None]) -
             "columns or fewer classes.",
         )
     values = np.reshape(list(effects.values()), (len(effects), len(table.numbers)))
-    return Covariates(tuple(effects), values.T)
+    first_class = next((first for _, first in columns.values() if first), "")
+    return Covariates(tuple(effects), values.T, first_class)
 
 
 def _columns(
     table: DataTable, key: str, name: str, cuts: Sequence[float] | None, warn: Callable[[str], None]
-) -> dict[str, np.ndarray]:
-    """The number itself under "", or else under "=class" the mark of each class but the first."""
+) -> tuple[dict[str, np.ndarray], str]:
+    """The number itself under "", or else under "=class" the mark of each class but the first.
+
+    Beside them is the name of that first class.
+    """
     column, named, header = table.cells[key], table.named[name], shown(table.headers[key])
     texts = [text for text in column.texts if text]
     if len(texts) < 2:
@@ -136,7 +141,7 @@ def _columns(
     else:
         values = _numbers(table, key)
         if cuts is None:
-            return {"": values}
+            return {"": values}, ""
         ends = list(map(text_of, cuts))
         classes = [f"<{ends[0]}", *map("-".join, pairwise(ends)), f"{ends[-1]}+"]
         values = np.where(np.isnan(values), np.nan, np.searchsorted(cuts, values, side="right"))
@@ -149,7 +154,8 @@ def _columns(
             "or use `group_by` if they are sites.",
         )
     marks = np.where(np.isnan(values), np.nan, values == np.arange(len(classes))[:, None])
-    return {f"={printable(label)}": row for label, row in zip(classes[1:], marks[1:], strict=True)}
+    first, *others = map(printable, classes)
+    return {f"={label}": row for label, row in zip(others, marks[1:], strict=True)}, first
 
 
 def _numbers(table: DataTable, key: str) -> np.ndarray:

@@ -178,7 +178,9 @@ def _household(rows: Rows, name: str, own: list[int], repeats: list[int]) -> Hou
         results[places[visit], persons.index(person)] = rows.columns["result"][row]
     times = np.array([time for time, _ in visits], dtype=float)
     first = float(times[:1].sum())
-    return Household(name, size, times - first, results, rows.origin + first, covariates)
+    label = str(rows.table.numbers[own[0]])  # a DataFrame's may be a name, which no archive keeps
+    number = int(label) if label.isdecimal() and len(label) < 16 else MISSING
+    return Household(name, size, times - first, results, rows.origin + first, covariates, number)
 
 
 def _with_changes(

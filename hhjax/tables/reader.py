@@ -42,6 +42,7 @@ class Reading(NamedTuple):
     unused_columns: list[str]
     warnings: list[str]
     effects: tuple[str, ...] = ()  # the names of the data's covariates
+    first_class: str = ""  # the reference of the first effect that has classes
 
 
 def read(section: FitSection, frame: Any = None) -> Reading:
@@ -102,7 +103,15 @@ def _interpret(table: DataTable, section: FitSection, advice: list[str]) -> Read
     sites = differing_sites(table, chain(table.others(), parts if len(parts) > 1 else ()))
     warnings = [*splits, *unused_column_warnings(table, list(section.visits)), *sites, *warnings]
     warnings = list(dict.fromkeys(warnings))
-    return Reading(table.kind, groups, are_dates, list(table.unused), warnings, effects.names)
+    return Reading(
+        table.kind,
+        groups,
+        are_dates,
+        list(table.unused),
+        warnings,
+        effects.names,
+        effects.first_class,
+    )
 
 
 def _shaped(

@@ -9,7 +9,7 @@ import xarray as xr
 from hhjax.inference.estimates import ProfileEstimate
 from hhjax.inference.surface import COLUMNS, ROWS, surface
 from hhjax.likelihood import checks
-from hhjax.likelihood.data import Data, People, Series
+from hhjax.likelihood.data import MISSING, Data, People, Series
 from hhjax.likelihood.estimate import Fitted
 from hhjax.likelihood.parameters import PARAMETERS
 from hhjax.likelihood.process import PHASES
@@ -28,6 +28,12 @@ _VARIABLES: dict[tuple[str, ...], dict[str, str]] = {
         "w0_p_value": "p-value of w = 0",
         "deviance": "deviance of the observed counts from the expected",
         "deviance_p_value": "goodness-of-fit p-value, from simulated tables",
+        "worst_household_row": "first row in the data of the household that fits worst",
+        "worst_household_size": "people in that household",
+        "worst_household_tested": "its results at all visits",
+        "worst_household_observed": "its positive results",
+        "worst_household_expected": "its expected positive results",
+        "worst_household_p_value": "p-value of any household fitting so badly",
         "followed_exactly": "households with repeat visits whose likelihood is exact",
         "followed_approximately": "households with repeat visits whose likelihood is approximate",
         "shared_statistic": "likelihood-ratio statistic against sharing the parameters",
@@ -194,6 +200,16 @@ def _checks(fit: Fitted, data: Data) -> dict[str, Any]:
     if isinstance(data, People):
         values["result_pair"] = checks.RESULT_PAIRS
         values["pairs_observed"], values["pairs_expected"] = found.pairs
+    if sample is not None and (worst := found.household):
+        row = sample.rows[worst.unit]
+        values |= {
+            "worst_household_row": np.where(row == MISSING, np.nan, row),
+            "worst_household_size": float(sample.sizes[worst.unit]),
+            "worst_household_tested": float(worst.tested),
+            "worst_household_observed": float(worst.positive),
+            "worst_household_expected": worst.expected,
+            "worst_household_p_value": worst.p_value,
+        }
     if sample is not None and sample.period:
         values["season_part"] = (
             (np.arange(checks.SEASON_BINS) + 0.5) / checks.SEASON_BINS * sample.period

@@ -1,5 +1,6 @@
 """The work of a fit under random mixing, and its progress. Seconds are estimates for one core."""
 
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -38,6 +39,7 @@ class _Meter:
     def __init__(self, workspace: Workspace, seconds: float) -> None:
         self._workspace, self._unpaid = workspace, seconds
         self._expected, self._done = seconds, 0.0
+        self._lock = threading.Lock()
 
     def expect(self, seconds: float) -> None:
         """The work that is left from here."""
@@ -45,11 +47,12 @@ class _Meter:
 
     def report(self, seconds: float) -> None:
         self._workspace.raise_if_stopped()
-        self._done += seconds
-        # A credit before the programs are compiled would make that wait look like the pace.
-        if self._done > min(_UNSEEN_SECONDS, self._expected / 20):
-            left = max(self._expected - self._done, self._done / 5)
-            self._pay(self._unpaid * seconds / (seconds + left))
+        with self._lock:
+            self._done += seconds
+            # A credit before the programs are compiled would make that wait look like the pace.
+            if self._done > min(_UNSEEN_SECONDS, self._expected / 20):
+                left = max(self._expected - self._done, self._done / 5)
+                self._pay(self._unpaid * seconds / (seconds + left))
 
     def finish(self) -> None:
         self._pay(self._unpaid)
@@ -127,15 +130,22 @@ class GroupFits:
 
 @contextmanager
 def threads(workers: int | None) -> Iterator[Callable[..., Iterable[Any]]]:
-    """A `map` over threads, each with the settings of JAX that this one has."""
-    device = local_devices()[0]
+    """A `map` over threads, each with the settings of JAX that this one has.
+
+    Called from one of its own threads, it works there, as waiting for others could block them all.
+    """
+    device, own = local_devices()[0], threading.local()
+
+    def each(work: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
+        return map(work, items) if vars(own) else pool.map(partial(settled, work), items)
 
     def settled(work: Callable[[Any], Any], item: Any) -> Any:
+        own.is_worker = True
         with own_settings(device):
             return work(item)
 
     pool = ThreadPoolExecutor(workers or allowed_cores())
     try:
-        yield lambda work, items: pool.map(partial(settled, work), items)
+        yield each
     finally:
         pool.shutdown(cancel_futures=True)

@@ -38,6 +38,7 @@ def pack(reading: Reading, period: float | None) -> Arrays:
         "warnings": np.array(reading.warnings, dtype=str),
         "digest": np.array(_digest((tuple(reading.groups.items()), reading.effects))),
         "effects": np.array(reading.effects, dtype=str),
+        "first_class": np.array(reading.first_class),
         "rows": np.array([len(columns["size"]) for columns in groups]),
         **{name: np.concatenate([columns[name] for columns in groups]) for name in groups[0]},
     }
@@ -93,6 +94,7 @@ def unpack(arrays: Arrays) -> Reading:
         arrays["unused_columns"].tolist(),
         arrays["warnings"].tolist(),
         effects,
+        str(arrays.get("first_class", "")),
     )
 
 
@@ -108,6 +110,7 @@ def _columns(data: Data) -> Arrays:
     return {
         **({"covariates": np.concatenate(tables)} if tables else {}),
         "start": np.array([home.start for home in homes], float),
+        "first_row": np.array([home.row for home in homes]),
         "size": np.array([home.size for home in homes]),
         "shape": np.array([home.results.shape for home in homes]),
         "time": np.concatenate([home.times - home.times[:1] for home in homes], dtype=float),
@@ -125,8 +128,17 @@ def _households(arrays: Arrays) -> list[Household]:
         rows = shapes.clip(min=1)
         tables = np.split(arrays["covariates"], np.cumsum(rows.prod(axis=1))[:-1])
         covariates = [table.reshape(*shape, -1) for table, shape in zip(tables, rows, strict=True)]
+    first_rows = arrays.get("first_row", np.full(len(shapes), MISSING)).tolist()
     return [
-        Household(str(i), size, times[i], results[i].reshape(shapes[i]), starts[i], covariates[i])
+        Household(
+            str(i),
+            size,
+            times[i],
+            results[i].reshape(shapes[i]),
+            starts[i],
+            covariates[i],
+            first_rows[i],
+        )
         for i, size in enumerate(arrays["size"].tolist())
     ]
 
@@ -137,6 +149,8 @@ def _digest(value: Any) -> str:
 
 def _flat(value: Any) -> Iterator[str]:
     """The data as text that is the same on every machine."""
+    if isinstance(value, Household):
+        value = value[: Household._fields.index("row")]  # the order of the rows means nothing
     if isinstance(value, tuple):
         yield f"({len(value)}"
         for item in value:

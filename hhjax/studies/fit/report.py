@@ -94,10 +94,28 @@ def _warnings(fit: xr.Dataset) -> Iterator[str]:
             "coarse, and the intervals leave out its error. An effect on exposure may explain some."
         )
     if fit["deviance_p_value"] < _POOR_FIT:
+        advice = " ".join([*_worst(fit), _advice(fit)]).rstrip()
         yield (
             f"The model fits these data poorly (p = {float(fit['deviance_p_value']):.2g}), "
-            f"so the intervals are likely too narrow. {_worst_cell(fit)} {_advice(fit)}".rstrip()
+            f"so the intervals are likely too narrow. {advice}"
         )
+
+
+def _worst(fit: xr.Dataset) -> list[str]:
+    """Where the fit fails: in a cell of the table, in a household, in both or nowhere."""
+    is_rejected = bool(fit["deviance_p_value"] < _ASKED)
+    lines = [_worst_cell(fit)] if is_rejected else []
+    if (p := float(fit.get("worst_household_p_value", 1))) < (_ASKED if is_rejected else _POOR_FIT):
+        row, size, tested, observed, expected = (
+            float(fit[f"worst_household{part}"])
+            for part in ("_row", "_size", "_tested", "_observed", "_expected")
+        )
+        lines.append(
+            f"The worst household{f', from row {row:.0f},' if row >= 0 else ''} is of size "
+            f"{size:.0f}: {observed:.0f} positive of {tested:.0f} results, {expected:.3g} expected "
+            f"(p = {p:.2g} for any household to differ so much)."
+        )
+    return lines
 
 
 def _worst_cell(fit: xr.Dataset) -> str:
@@ -200,8 +218,8 @@ def _tests(fit: xr.Dataset) -> list[str]:
         lines.append(f"Goodness of fit: deviance {deviance:.4g}, p = {p:.2g}")
     elif fit["converged"]:
         lines.append("Goodness of fit: no test, as the model can match any such table")
-    if fit["deviance_p_value"] < _ASKED and "aic" in fit:  # an older archive keeps its report
-        lines.append(_worst_cell(fit))
+    if "aic" in fit:  # an older archive keeps its report
+        lines += _worst(fit)
     if tests := _score_tests(fit):
         lines.append(
             "Score tests: " + "; ".join(f"{name} p = {p:.2g}" for name, p in tests.items())

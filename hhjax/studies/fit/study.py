@@ -72,6 +72,8 @@ class Fit(Study):
         }
         if self.section.season:
             dataset.attrs["season"] = self.section.season
+        if self.reading.first_class:
+            dataset.attrs["first_class"] = self.reading.first_class
         if self.design.shared:
             dataset.attrs["shared"] = ", ".join(self.design.shared)
         dataset.attrs["warnings"] = "\n".join([*self.reading.warnings, *warn(dataset)])
