@@ -40,9 +40,7 @@ def evaluator(sample, exact_up_to=0):
     return at
 
 
-@pytest.mark.parametrize(
-    ("w", "error_per_result"), [(0.0, 1e-11), pytest.param(0.006, 1e-3, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("w", "error_per_result"), [(0.0, 1e-11), (0.006, 1e-3)])
 def test_the_approximation_is_exact_for_independent_people_and_close_for_others(
     w, error_per_result
 ):

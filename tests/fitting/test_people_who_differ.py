@@ -16,10 +16,11 @@ from support import ROOT, agrees, reference
 import hhjax
 from hhjax.archive.inputs import read_inputs
 from hhjax.errors import ResultWarning
+from hhjax.studies import plan
 from hhjax.studies.fit import Fit
 from hhjax.studies.from_fit import fitted_model
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
+pytestmark = pytest.mark.usefixtures("x64")
 
 NAN = np.nan
 PERIOD = 20.0
@@ -116,6 +117,20 @@ def with_b(at, b):
     return {name: value for name, value in at.items() if name != "outside_force"} | {"b": b}
 
 
+@pytest.mark.parametrize("more", [{"spread": 0.5}, SEASON], ids=["spread", "season"])
+def test_the_value_matches_the_sum_over_states(more):
+    """With no slopes, which compiles quickly."""
+    keys = {"season": PERIOD} if more is SEASON else {"free": [*KEYS["free"], "spread"]}
+    fit = plan({"study": "fit", "fit": KEYS | keys}, frame=ROWS)[1]
+    problem = fit.design.problem(fit.reading.groups[""])
+    at = POINT | more
+    values = problem.defaults | {name: np.log(x) if ":" in name else x for name, x in at.items()}
+    vector, none = np.array(list(values.values())), np.zeros((0, len(values)))
+    found = problem.likelihood.evaluate("outside_force", vector, none, problem.runner)[0]
+    assert (found.units.sum(), found.derived["b"]) == pytest.approx(plain(at), abs=1e-4)
+
+
+@pytest.mark.slow
 def test_effects_and_their_gradient_match_the_sum_over_states():
     function = hhjax.log_likelihood(ROWS, **KEYS)
     value, gradient = jax.value_and_grad(function)(POINT)
@@ -125,6 +140,7 @@ def test_effects_and_their_gradient_match_the_sum_over_states():
         assert gradient[name] == pytest.approx((up - down) / 2e-4, rel=1e-3), name
 
 
+@pytest.mark.slow
 def test_a_season_and_a_spread_match_the_sum_over_states():
     keys = KEYS | {"season": PERIOD, "free": [*KEYS["free"], "spread"]}
     function, at = hhjax.log_likelihood(ROWS, **keys), POINT | SEASON | {"spread": 0.5}
@@ -133,6 +149,7 @@ def test_a_season_and_a_spread_match_the_sum_over_states():
     assert function(with_b(at, b)) == pytest.approx(exact, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_trial_has_its_reference_value():
     row = reference("fits")["trial"]
     function = hhjax.log_likelihood(ROOT / "tests/reference" / row["data"], **row["keys"])
@@ -141,6 +158,7 @@ def test_the_trial_has_its_reference_value():
     assert function(at) == pytest.approx(row["log_likelihood"], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_people_who_live_alone_have_the_fit_of_msm():
     row = reference("fits")["panel"]
     fit = hhjax.fit(ROOT / "tests/reference" / row["data"], **row["keys"])
@@ -155,6 +173,7 @@ def test_people_who_live_alone_have_the_fit_of_msm():
     assert level == pytest.approx(fit.estimate.sel(parameter="f").item(), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_survey_takes_a_spread_and_an_exposure():
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
 
@@ -180,6 +199,7 @@ def once(seed, households=300):
     return people.assign(age=np.array([30, 20, 4])[people.person]).drop(columns="time")
 
 
+@pytest.mark.slow
 def test_an_effects_interval_is_its_profile():
     people, keys = once(1), {"effects": {"susceptibility": "age"}, "cuts": {"age": 5}}
     fit, name = hhjax.fit(people, **keys), "susceptibility:age=5+"
@@ -196,6 +216,7 @@ def test_an_effects_interval_is_its_profile():
         assert fit.log_likelihood + best.fun == pytest.approx(1.9207, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_class_with_no_positives_gets_a_one_sided_interval():
     people = once(2)
     people["group"] = np.where((people.household < 20) & (people.result == 0), "b", "a")
@@ -207,6 +228,7 @@ def test_a_class_with_no_positives_gets_a_one_sided_interval():
     assert (fit.status.sel(parameter=["w", "b"]) == "estimated").all()
 
 
+@pytest.mark.slow
 def test_one_visit_cannot_give_the_sensitivity():
     survey = pd.DataFrame({"size": 2, "infected": range(3), "households": [60, 25, 15]})
     with pytest.warns(ResultWarning) as caught:
@@ -215,6 +237,7 @@ def test_one_visit_cannot_give_the_sensitivity():
     assert fit.estimate.sel(parameter=["sensitivity", "f", "w"]).isnull().all()
 
 
+@pytest.mark.slow
 def test_sites_share_an_effect():
     sites = pd.concat(once(seed, 150).assign(site=seed) for seed in range(3))
     keys = {"effects": {"susceptibility": "age"}, "cuts": {"age": 5}, "group_by": "site"}
@@ -225,6 +248,7 @@ def test_sites_share_an_effect():
     assert (fit.aic + 2 * fit.log_likelihood).sum() == pytest.approx(2 * 5)
 
 
+@pytest.mark.slow
 def test_a_season_is_asked_for_fitted_and_ranked(cli):
     season = (1.0, 100.0, 365.25)
     people = study([2, 3] * 60, 0.01, 0.01, 0.04, [0, 30, 90], 1, season=season, stagger=365)
@@ -252,6 +276,7 @@ def test_a_season_is_asked_for_fitted_and_ranked(cli):
     assert "only one fit" in cli("compare", "a.nc").err
 
 
+@pytest.mark.slow
 def test_an_archive_with_effects_runs_again_and_holds_only_what_it_used(tmp_path):
     once(1).assign(name="Chikondi").to_csv(tmp_path / "a.csv", index=False)
     keys = {

@@ -4,15 +4,18 @@ import itertools
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.linalg import null_space
 
 import hhjax
 from hhjax.ensemble.exposure import cases_within_range
+from hhjax.likelihood.ranged.corrected import corrected, mix_of
 from hhjax.likelihood.ranged.correction import POWERS, Correction, Mix, state
 from hhjax.likelihood.ranged.nodes import population
 from hhjax.likelihood.ranged.patches import Patch
 from hhjax.limits import FIT_REACH
+from hhjax.studies import plan
 
 SHARES = np.array([0.3, 0.0, 0.5, 0.2])
 
@@ -30,6 +33,21 @@ def test_no_correction_is_the_scf():
         assert found.level == pytest.approx(float(hhjax.scf.endemic_level(model)), rel=1e-9)
     home = Mix.of(SHARES, 0.7).share_home(0.4, found.chances)
     assert home == pytest.approx(1 - found.b * (1 - found.level))
+
+
+def test_the_corrected_likelihood_of_pairs_has_its_closed_form(x64):
+    survey = pd.DataFrame({"size": 2, "infected": [0, 1, 2], "households": [5, 3, 2]})
+    keys = {"fixed": {"gamma": 0.5}, "sensitivity": 0.8}
+    fit = plan({"study": "fit", "fit": keys}, frame=survey)[1]
+    mixing = fit.design.problem(fit.reading.groups[""])
+    logs = np.zeros((len(mix_of(mixing).shares),) * 2)
+    logs[1, :2] = np.log([0.9, 1.4])
+    problem = corrected(mixing, constant(logs))
+    found = problem.objective().at(problem.coordinates({"w": 0.2, "outside_force": 0.1}))
+    one = 2 * 0.9 * 0.1 / 0.5
+    chances = np.array([1, one, one * (1.4 * 0.1 + 0.2) / (2 * 0.5)])
+    seen = chances / chances.sum() @ [[1, 0, 0], [0.2, 0.8, 0], [0.04, 0.32, 0.64]]
+    assert found.log_likelihood == pytest.approx(np.log(seen) @ [5, 3, 2])
 
 
 def test_the_mean_force_at_each_count_gives_a_rings_exact_chances():

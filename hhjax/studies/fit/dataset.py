@@ -201,9 +201,9 @@ def _checks(fit: Fitted, data: Data) -> dict[str, Any]:
         values["result_pair"] = checks.RESULT_PAIRS
         values["pairs_observed"], values["pairs_expected"] = found.pairs
     if sample is not None and (worst := found.household):
-        row = sample.rows[worst.unit]
+        number = sample.rows[worst.unit]
         values |= {
-            "worst_household_row": np.where(row == MISSING, np.nan, row),
+            "worst_household_row": np.nan if number == MISSING else float(number),
             "worst_household_size": float(sample.sizes[worst.unit]),
             "worst_household_tested": float(worst.tested),
             "worst_household_observed": float(worst.positive),
