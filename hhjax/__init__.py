@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from hhjax.api import fit, fitted_model, log_likelihood, run, simulate
     from hhjax.model import Model, Network, Ring, Torus
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 __all__ = [
     "InputError",
     "Model",

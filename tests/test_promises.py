@@ -1,6 +1,7 @@
 """What users rely on. These lists and archives may grow, and nothing in them may change."""
 
 import inspect
+import shutil
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,7 @@ from support import ROOT, config_keys
 
 import hhjax
 from hhjax.cli import app
+from hhjax.config.sections import keys_under
 from hhjax.names import METHODS, STUDIES
 from hhjax.studies import plan
 
@@ -17,14 +19,15 @@ ARCHIVES = ROOT / "tests" / "archives"
 
 # Arguments that may be positional, then "*", then those that are keywords only.
 SIGNATURES = {
-    "Model": "n w b gamma * sizes members exponent importation",
+    "Model": "n w b gamma * sizes members exponent importation people spread season link_rate",
     "Ring": "m L *",
     "Torus": "m L *",
-    "Network": "edges households * columns repeats",
+    "Network": "edges households * columns repeats directed",
     "simulate": "model ring * seed t_max replicas method tau order initial sample_every times "
-    "burn_in quasi_stationary record workers interventions",
+    "burn_in quasi_stationary record workers interventions cases baseline",
     "run": "config * output workers force",
     "fit": "data *",
+    "fitted_model": "fit * group imported",
     "log_likelihood": "data *",
     "scf.action": "model *",
     "scf.household_moment": "model order *",
@@ -56,19 +59,27 @@ FLAGS = {
 }
 FORMAT_1_STUDIES = "ensemble", "scf", "finite_size", "range", "critical", "fit"
 KEYS = {
-    "model": "n w b gamma exponent sizes members importation from group",
+    "model": "n w b gamma exponent sizes members importation from group "
+    "people spread season link_rate imported draws",
     "ring": "m L",
     "torus": "m L",
-    "network": "edges households columns repeats",
-    "initial": "fraction count steady",
+    "network": "edges households columns repeats directed",
+    "initial": "fraction count steady households",
     "simulation": "method tau order replicas t_max sample_every times burn_in seed "
-    "quasi_stationary record",
+    "quasi_stationary record baseline",
     "critical": "precision exponents",
     "lifetime": "precision",
     "fit": "data columns fixed free group_by sensitivity specificity size date_order "
     "shared codes visits skip_incomplete sheet encoding L layout seed "
     "effects cuts season where conflicts",
     "cluster": "jobs partition account time cpus gpus memory setup options",
+}
+INNER_KEYS = {
+    "cases.name": "n w b gamma importation m L tau order interventions imported spread link_rate",
+    "interventions.0": "at every until scale treat by efficacy never who screen detect",
+    "interventions.0.scale": "w b gamma importation",
+    "interventions.0.screen": "sensitivity specificity then",
+    "model.season": "period w b gamma importation",
 }
 
 
@@ -97,6 +108,11 @@ def test_config_keys():
     assert set(config_keys()) == {"study", "cases", "interventions", *dotted}
     assert set(STUDIES) == {*FORMAT_1_STUDIES, "lifetime"}
     assert set(METHODS) == {"exact", "tau_leap", "sequential"}
+
+
+@pytest.mark.parametrize("place", INNER_KEYS)
+def test_inner_config_keys(place):
+    assert set(keys_under(tuple(place.split(".")))) == set(INNER_KEYS[place].split())
 
 
 @pytest.mark.parametrize("study", FORMAT_1_STUDIES)
@@ -132,3 +148,23 @@ def test_a_format_1_config_gives_the_variables_that_it_gave(study):
     assert {name: new[name].dims for name in old.variables} == {
         name: old[name].dims for name in old.variables
     }
+
+
+def shapes(dataset, names):
+    return {name: (dataset[name].dims, dataset[name].dtype.kind) for name in names}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "path",
+    sorted([ARCHIVES / "format1" / "fit.nc", *ARCHIVES.glob("format[2-9]/*.nc")]),
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
+)
+def test_an_archive_runs_again_with_every_variable_that_it_had(cli, path):
+    shutil.copy(path, "old.nc")
+    has_data = path.parent.name != "format1"
+    data = () if has_data else ("--set", f"fit.data={ROOT / 'configs' / 'fit_esbl.csv'}")
+    code, _, err = cli("run", "old.nc", "-o", "new.nc", *data)
+    assert code == 0, err
+    old = xr.load_dataset("old.nc")
+    assert shapes(xr.load_dataset("new.nc"), old.variables) == shapes(old, old.variables)
