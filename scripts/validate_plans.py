@@ -15,13 +15,14 @@ import xarray as xr
 from scipy.optimize import brentq
 
 import hhjax
+from hhjax.jobs.cache import compilation_cache
 
 ROUNDS = [1, 2, 3]
 T_MAX = 4
 GAMMA = 0.2
 PEOPLE = 60
-FINE = np.linspace(0.3, 0.9, 13).round(2).tolist()
-COARSE = [0.3, 0.5, 0.7, 0.9]
+FINE = np.linspace(0.3, 1, 15).round(2).tolist()
+COARSE = [0.3, 0.5, 0.7, 0.85, 1]
 TABLE = {
     "household": [1, 1, 1, 1, 2, 2, 3],
     "susceptibility": [1, 1, 3, 3, 1, 0.5, 1],
@@ -82,4 +83,5 @@ def main(seeds: int = 40) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    with compilation_cache():
+        main(*map(int, sys.argv[1:]))
