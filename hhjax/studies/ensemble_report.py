@@ -14,7 +14,7 @@ from hhjax.text import printable
 
 _COSTS = ("doses_mean", "tests_mean")
 _SAVINGS = ("burden_averted", "infections_averted", "elimination", "f_final")
-_OUTCOMES = ("burden_mean", "infections_mean", "elimination", "f_final", "f_final_scf")
+_OUTCOMES = ("elimination", "f_final", "f_final_scf", "infections_mean", "burden_mean")
 
 
 def plan_text(dataset: xr.Dataset) -> str:
