@@ -38,6 +38,8 @@ def _has_rival_cores(layout: Layout) -> bool:
 
 def has_parts(point: Point) -> bool:
     """Whether the infection might last in unlike parts of the population, each by itself."""
+    if point.people is not None or point.spread:  # one slow or exposed household may outlast all
+        return True
     layout = point.layout
     has_sizes = len(point.households.sizes) > 1
     if not isinstance(layout.links, Graph):

@@ -90,12 +90,10 @@ def with_start(protocol: Protocol, config: Config, population: Population) -> Pr
     if is_recorded(config):
         _check_record(config, protocol)
         has_distances = bool(population.points[0].layout.shape)
-        wanted: dict[str, Any] = {"infected": True, "spreading": has_distances}
-        recording = recording._replace(**wanted)
+        recording = recording._replace(infected=True, spreading=has_distances)
     if config.initial.households is None:
         return protocol
-    start: dict[str, Any] = {"households": _places(config, population)}
-    initial = Initial(**start)
+    initial = Initial(households=_places(config, population))
     return dataclasses.replace(protocol, initial=initial, recording=recording)
 
 

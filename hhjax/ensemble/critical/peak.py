@@ -79,13 +79,14 @@ def likely_seconds(point: Point, mean_field: float, precision: float) -> float:
     return 6e-9 * cases_in_time * point.households.mean_size * pace
 
 
-def _around_top(curve: Reading, window: Window) -> Window:
-    """Where the curve is within `_DEPTH` of its highest point, by straight lines."""
-    fine = np.linspace(curve.log_b[0], curve.log_b[-1], 221)
-    heights = np.interp(fine, curve.log_b, np.log(curve.chi))
-    near = fine[heights > heights.max() - _DEPTH]
-    width = np.clip(np.ptp(near) / 2, window.width / 6, window.width / 1.5)
-    return Window((near[0] + near[-1]) / 2, float(width))
+def _around(curve: Reading, top: float) -> Window:
+    """Where the curve, in straight lines, stays within `_DEPTH` below its point at this `log b`."""
+    place = int(np.searchsorted(curve.log_b, top))
+    falls = np.log(curve.chi[place] / curve.chi)
+    ends = []
+    for side in (slice(place, None, -1), slice(place, None)):
+        ends.append(np.interp(_DEPTH, np.maximum.accumulate(falls[side]), curve.log_b[side]))
+    return Window(top, float(ends[1] - ends[0]) / 2)
 
 
 def _next_window(fit: PeakFit, window: Window, precision: float) -> Window:
@@ -128,11 +129,15 @@ def _next_effort(
 
 
 def _refine(
-    sampler: Sampler, candidate: scan.Candidate, effort: Effort, precision: float, budget: float
+    sampler: Sampler,
+    candidate: scan.Candidate,
+    window: Window,
+    effort: Effort,
+    precision: float,
+    budget: float,
 ) -> tuple[Peak | None, bool]:
     """The peak, unless it is not confirmed, and whether the search ended within its budget."""
-    window = Window(candidate.top.log_b, 1.5 * scan.STEP).within(candidate)
-    effort = effort._replace(duration=candidate.top.duration)
+    effort = effort._replace(duration=scan.duration_near(candidate.top))
     is_arranged = engine_for(sampler.point).is_arranged
     found = None
     for _ in range(_MOST_ROUNDS):
@@ -142,7 +147,8 @@ def _refine(
         fit = fit_peak(curve)
         noise_ratio = bias_ratio = 0.0
         if np.ptp(np.log(curve.chi)) > _UNRESOLVED:
-            window = _around_top(curve, window)
+            centre, width = _around(curve, curve.log_b[curve.chi.argmax()])
+            window = Window(centre, max(width, window.width / 6)).within(candidate)
         else:
             is_central = abs(fit.log_b - window.centre) < _OFF_CENTRE * window.width
             goal = min(precision, window.width / _WIDTH_OVER_ERROR)
@@ -177,10 +183,13 @@ def find_peaks(rounds: Rounds, start: float, mean_field: float, precision: float
     effort = Effort.first(point, _FIRST_DURATION * outbreak_time(point, mean_field))
     scanned = scan.scan(sampler, start, mean_field, effort, budget)
     candidates = scan.candidates(scanned)
-    outcomes = [
-        _refine(sampler, candidate, effort, precision, sampler.seconds + budget)
-        for candidate in candidates[:2]
-    ]
+    outcomes = []
+    for rough in candidates[:2]:
+        scanned, top = scan.resolve(sampler, scanned, rough.top, effort)
+        candidate = rough._replace(top=top)
+        window = _around(as_curve(scanned), top.log_b).within(candidate)
+        allowed = sampler.seconds + budget
+        outcomes.append(_refine(sampler, candidate, window, effort, precision, allowed))
     peaks = [peak for peak, _ in outcomes if peak]
     away = [r for r in scanned if not any(_is_near(r, peak, scan.STEP) for peak in peaks)]
     kept = [r for r in scanned if r.is_settled and not any(_is_near(r, peak) for peak in peaks)]

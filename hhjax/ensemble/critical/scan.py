@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hhjax.ensemble.critical.curve import Effort, Reading, Sampler, as_curve
+from hhjax.ensemble.critical.curve import SETTLED_MEMORY, Effort, Reading, Sampler, as_curve
 
 STEP = math.log(2) / 6  # of log b
 REACH = 256  # the factor on the predicted thresholds beyond which no peak is sought
@@ -17,6 +17,8 @@ _FALL = 0.3  # of log chi, which shows that the curve has passed its peak
 _MOSTLY_INFECTED = 0.6
 _FAR_ABOVE = 4  # times the SCF's threshold, where nearly all that can be infected are
 _LEAST_PROMINENCE = 0.08  # of a peak of log chi, over the valleys beside it
+_RESOLVED = 0.5  # the most by which log chi may fall from a peak's point to the next
+_MOST_HALVINGS = 12
 
 
 class Candidate(NamedTuple):
@@ -69,6 +71,28 @@ def scan(
         lowest -= STEP * _POINTS
         readings += _settled_readings(sampler, lowest + steps, effort, budget)
     return sorted(readings)
+
+
+def duration_near(reading: Reading) -> float:
+    """Long enough for points beside this one to settle."""
+    return reading.duration * float(np.clip(reading.memory / (0.6 * SETTLED_MEMORY), 0.25, 2))
+
+
+def resolve(
+    sampler: Sampler, readings: list[Reading], top: Reading, effort: Effort
+) -> tuple[list[Reading], Reading]:
+    """The readings with more beside a peak that is narrower than their steps, and its new top."""
+    for _ in range(_MOST_HALVINGS):
+        place = readings.index(top)
+        sides = readings[place - 1], readings[place + 1]
+        if all(math.log(top.chi / side.chi) < _RESOLVED for side in sides):
+            break
+        middles = np.array([(side.log_b + top.log_b) / 2 for side in sides])
+        brief = effort._replace(duration=duration_near(top) / 2)  # rough heights will do
+        added = sampler.measure(middles, brief)
+        readings = sorted(readings + added)
+        top = max(top, *added, key=lambda reading: reading.chi)
+    return readings, top
 
 
 def candidates(readings: list[Reading]) -> list[Candidate]:
