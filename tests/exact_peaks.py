@@ -92,3 +92,8 @@ def peak(curve, low, high):
     """The `b` between these at which the curve's `chi` is greatest."""
     options = {"xatol": 1e-6}
     return minimize_scalar(lambda b: -curve(b)["chi"], bounds=(low, high), options=options).x
+
+
+# A clique takes the infection at a lower b than a larger and looser one, to which it is joined.
+CLIQUES = (10, 100), ((1, 0.002), (0.002, 0.02))
+cliques = functools.partial(by_class, *CLIQUES)

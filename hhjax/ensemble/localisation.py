@@ -3,7 +3,7 @@
 import functools
 
 import numpy as np
-from scipy.sparse.linalg import eigsh
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 from hhjax.model.connectivity import part_sizes
 from hhjax.model.layouts import Layout
@@ -12,6 +12,23 @@ from hhjax.model.point import Point
 
 _RIVAL_GROWTH = 0.5  # the second eigenvalue of a network's links, over the first
 _DENSE_HOUSEHOLDS = 256
+_ABOVE_RANDOM = 1.02  # the most by which a random regular graph's second eigenvalue tops its limit
+
+
+def _is_well_mixed(links: Graph) -> bool:
+    """Whether all households have equal links, with no more of a cut than if they were at random.
+
+    The second eigenvalue of a random graph of degree `k` tends to `2 sqrt(k - 1)` (Friedman 2008).
+    """
+    m = len(links.starts) - 1
+    degree = links.most_links
+    if links.is_directed or not links.is_even or degree < 3 or degree * m > len(links.targets):
+        return False
+    matrix = links.matrix() / links.weights[0]
+    deflated = LinearOperator((m, m), lambda x: matrix @ x - degree * x.mean(), dtype=float)
+    start = np.random.default_rng(0).random(m)
+    (second,) = eigsh(deflated, 1, which="LA", v0=start, tol=0.005, return_eigenvectors=False)
+    return bool(second < _ABOVE_RANDOM * 2 * (degree - 1) ** 0.5)
 
 
 @functools.lru_cache(maxsize=8)
@@ -33,7 +50,7 @@ def _has_rival_cores(layout: Layout) -> bool:
     else:
         values = np.linalg.eigvalsh(matrix.toarray())
     second, first = np.sort(values)[-2:]
-    return bool(second > _RIVAL_GROWTH * first)
+    return bool(second > _RIVAL_GROWTH * first) and not _is_well_mixed(links)
 
 
 def has_parts(point: Point) -> bool:

@@ -12,7 +12,7 @@ from hhjax.ensemble.scatter import BIASES_COVERED
 _DEGREE = 4
 # The quartic's bias is at most this times the half-width of its points and the square of their
 # depth. It is twice the worst that exact curves show: random mixing, a star and a ring.
-SHAPE_BIAS = 0.45
+SHAPE_BIAS = 0.6
 
 
 class PeakFit(NamedTuple):
