@@ -33,6 +33,7 @@ class Scatter:
         self.is_arranged = engine_for(point).is_arranged  # replicas differ in their households
         self._firsts = np.arange(0, len(restarts), self.pool)
         self._excess_restarts = self.by_pool(restarts - restarts.mean())
+        self._poisson_restarts = math.sqrt(restarts.mean())
         self.generation_states = math.inf  # the independent ones, in the middle of the window
         self.lifetime_noise = self.lifetime_bias = math.nan  # as shares of the lifetime
         self.turnovers = 0.0
@@ -65,16 +66,25 @@ class Scatter:
             return math.nan
         return math.sqrt(count / (count - 1) * (self.by_pool(effects) ** 2).sum()) / weights.sum()
 
-    def bias(self, effects: np.ndarray, weights: np.ndarray) -> float:
+    def bias(self, effects: np.ndarray, weights: np.ndarray, within: float = math.inf) -> float:
+        """`within` bounds the spread of an estimate among replicas of one arrangement.
+
+        The covariance between arrangements is no bias, and would grow with the length of a run.
+        """
         covariance = (self.by_pool(effects) * self._excess_restarts).sum() / weights.sum()
+        if within < math.inf:
+            most = within * self._poisson_restarts
+            covariance = np.clip(covariance, -most, most)
         return float(covariance / (2 * self.generation_states))
 
-    def error(self, effects: np.ndarray, weights: np.ndarray, value: float) -> float:
+    def error(
+        self, effects: np.ndarray, weights: np.ndarray, value: float, within: float = math.inf
+    ) -> float:
         """The noise and the biases together, of a ratio that has this value."""
         noise = self.noise(effects, weights)
         if math.isnan(noise):
             return noise
-        bias = BIASES_COVERED * self.bias(effects, weights)
+        bias = BIASES_COVERED * self.bias(effects, weights, within)
         return math.hypot(noise, bias, self.selection_bias * value)
 
     @property

@@ -54,6 +54,8 @@ def fluctuations(replicas: Arrays, protocol: Protocol, scatter: Scatter) -> Fluc
     memory = half_variance / variance if variance else 0.0
     # The halves are correlated where they meet, which lowers the variance by this share.
     lost = memory**2 / 4 if scatter.is_arranged else 0.0
+    # The relative noise of one replica's variance.
+    within = math.sqrt(memory) if scatter.is_arranged else math.inf
     weights = np.ones(len(means))
 
     def effects(below: np.ndarray) -> np.ndarray:
@@ -61,16 +63,17 @@ def fluctuations(replicas: Arrays, protocol: Protocol, scatter: Scatter) -> Fluc
 
     def error(below: np.ndarray) -> float:
         ratio = variance / below.mean()
-        sampling = scatter.error(effects(below), weights, ratio)
+        sampling = scatter.error(effects(below), weights, ratio, within * ratio)
         return math.hypot(sampling, BIASES_COVERED * lost * ratio)
 
+    chi = variance / mean
     return Fluctuations(
-        chi=variance / mean,
+        chi=chi,
         chi_se=error(means),
         moment_ratio=1 + variance / mean_squares.mean(),
         moment_ratio_se=error(mean_squares),
         chi_noise=scatter.noise(effects(means), weights),
-        chi_bias=scatter.bias(effects(means), weights) - lost * variance / mean,
+        chi_bias=scatter.bias(effects(means), weights, within * chi) - lost * chi,
         memory=memory,
     )
 

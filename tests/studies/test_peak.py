@@ -96,7 +96,7 @@ def test_the_error_covers_the_bias_of_the_fit(width, offset):
     truth = np.log(1.11274)
     log_b = truth + width * (offset + np.linspace(-1, 1, 12))
     fit = fit_peak(as_curve(readings(log_b, [mixing(b)["chi"] for b in np.exp(log_b)])))
-    assert abs(fit.log_b - truth) < fit.se / 2 < 0.03 * width
+    assert abs(fit.log_b - truth) < fit.se / 2 < 0.04 * width
 
 
 def test_only_peaks_that_stand_out_from_the_noise_count():

@@ -32,7 +32,7 @@ _WIDTH_OVER_ERROR = 6  # at least, or the error's first order would not hold
 _MOST_GROWTH = 16  # of the work, from one round to the next
 _MOST_ROUNDS = 30  # for one peak
 _MOST_REPLICAS = 2**16
-_LEAST_BUDGET = 600  # estimated seconds
+_LEAST_BUDGET = 300  # estimated seconds
 _OVERRUN = 30  # the budget, over the likely cost
 _DYNAMIC_EXPONENTS = {1: 1.58, 2: 1.76}
 
