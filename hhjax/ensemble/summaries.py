@@ -98,7 +98,7 @@ def _lifetime(
 def by_group(replicas: Arrays, point: Point, protocol: Protocol) -> tuple[np.ndarray, np.ndarray]:
     """The level of each of the households' groups, or of everyone, and its error."""
     samples = samples_in_window(replicas, protocol)
-    people = point.households.groups
+    people = point.groups
     totals = replicas["group_totals"] if people else window_totals(replicas, samples)[:, None]
     means = totals.sum(0) / (samples.sum() or math.nan)
     scatter = Scatter(replicas, point, protocol)
