@@ -24,11 +24,14 @@ _EXCESS = 0.01  # that ends the sampling
 
 
 class Draws(NamedTuple):
-    values: np.ndarray  # (draw, parameter)
-    details: np.ndarray  # (draw, detail): what the likelihood gave beside its value
-    effective: float  # the effective number of the points that they were chosen from
-    excess: float  # the share of the likelihood that was lost by taking no point twice
-    inside: np.ndarray  # (parameter,): the share of the likelihood within the interval
+    """All the points that were evaluated, and those of them that are the draws."""
+
+    values: np.ndarray  # (point, parameter)
+    details: np.ndarray  # (point, detail): what the likelihood gave beside its value
+    weights: np.ndarray
+    chosen: np.ndarray
+    effective: float  # the effective number of points
+    excess: float  # the share of the weight that was lost by taking no point twice
 
 
 def on_line(value: float, lower: float, upper: float) -> Scale:
@@ -147,10 +150,7 @@ def draw(
             return None
         proposal = proposal.adapted(points, logs)
     chosen = generator.permutation(_distinct(logs, count, generator))
-    details = np.array([rows[index][1:] for index in chosen])
-    return Draws(
-        values[chosen], details, _effective(weights), excess, weights @ (abs(points) < _END)
-    )
+    return Draws(values, np.array(rows)[:, 1:], weights, chosen, _effective(weights), excess)
 
 
 def _distinct(log_weights: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:

@@ -67,7 +67,7 @@ def sampled(log_likelihood, scales, count=4000, most=40_000):
 def test_draws_find_a_narrow_ridge():
     scales = [draws.on_line(0, -1.96, 1.96)] * 2
     found = sampled(lambda x, y: norm.logpdf(x) + norm.logpdf(y, 0.999 * x, 0.0447), scales)
-    x, y = found.values.T
+    x, y = found.values[found.chosen].T
     assert (x.std(), (y - 0.999 * x).std() / 0.0447) == pytest.approx(
         (1, 1), abs=SIGMAS / 8000**0.5
     )
@@ -78,7 +78,7 @@ def test_draws_find_a_narrow_ridge():
 def test_no_events_give_the_draws_of_jeffreys_prior():
     found = sampled(lambda p: 500 * np.log1p(-p), [draws.from_zero(0.003834, 500)])
     shares = np.array([0.25, 0.5, 0.95])
-    below = (found.values < beta(0.5, 500.5).ppf(shares)).mean(axis=0)
+    below = (found.values[found.chosen] < beta(0.5, 500.5).ppf(shares)).mean(axis=0)
     assert below == pytest.approx(shares, abs=SIGMAS * 0.5 / 4000**0.5)
 
 
@@ -165,6 +165,14 @@ def test_a_plan_runs_again_without_its_fit_and_says_what_it_assumed(cli, tmp_pat
     assert "errors leave out the fit's" not in report
     assert "is taken to be 0. The data cannot tell." in plain
     assert "errors leave out the fit's" in plain
+
+
+@pytest.mark.slow
+def test_draws_that_overflow_an_interval_draw_a_warning(tmp_path):
+    """Any exponent suits a small `w`, which gives those a large volume."""
+    path, _ = archived(tmp_path, pd.read_csv(ROOT / "configs/fit_esbl.csv"), free=["exponent"])
+    (warning,) = planned(path, draws=1000)[0].warnings
+    assert "so the draws range more widely" in warning
 
 
 @pytest.mark.slow

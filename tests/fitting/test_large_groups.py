@@ -50,6 +50,13 @@ def test_the_approximation_is_exact_for_independent_people_and_close_for_others(
     assert found == pytest.approx(exact, abs=error_per_result * len(table))
 
 
+def test_the_approximation_is_exact_for_people_who_start_alike():
+    table = study([26, 26], 0.006, 0.05, 0.2, TIMES[:2], seed=1)
+    table.loc[table.time == 0, "result"] = 0
+    found = evaluator(sample(table))(0.006, 0.05, 0.2)[0]
+    assert found == pytest.approx(perfect_log_likelihood(table, 0.006, 0.05, 0.2), abs=1e-8)
+
+
 @pytest.mark.slow
 def test_the_approximation_has_the_gradient_of_its_values():
     table = study([24], 0.01, 0.03, 0.2, TIMES, seed=2, lost=0.2, **TEST).assign(size=28)

@@ -27,7 +27,7 @@ from hhjax.workspace import Arrays
 
 _KEY = "model.draws"
 _SECONDS = 200.0  # of evaluations with their gradients, that a hard likelihood may take
-_LEAST_EFFECTIVE, _MOST_EXCESS, _LEAST_INSIDE = 50, 0.05, 0.85  # without a warning
+_LEAST_EFFECTIVE, _MOST_EXCESS, _LEAST_INSIDE = 50, 0.05, 0.87  # without a warning
 _DIGITS = 6  # that are kept, so that machines which round differently have the same draws
 
 
@@ -205,14 +205,23 @@ def _as_reported(found: sampling.Draws, target: _Target, model: FittedModel) -> 
     ones = np.ones(len(found.values))
     table = np.column_stack([columns.get(name, x * ones) for name, x in model.estimates.items()])
     levels = found.details[:, len(target.details) :][:, : len(model.levels)]
-    return Drawn(_rounded(table), _rounded(levels), np.array(_warnings(found, target), str))
+    lower, upper = (
+        target.fit[end].sel(parameter=model.parameter).values for end in ("lower", "upper")
+    )
+    lower, upper = np.where(lower < upper, [lower, upper], np.nan)  # rounding would miss a point
+    inside = 1 - found.weights @ ((table < lower) | (table > upper))
+    warnings = _warnings(found, model.parameter[inside.argmin()], inside.min())
+    return Drawn(
+        _rounded(table[found.chosen]), _rounded(levels[found.chosen]), np.array(warnings, str)
+    )
 
 
 def _rounded(values: np.ndarray) -> np.ndarray:
     return np.strings.mod(f"%.{_DIGITS}g", values).astype(float)
 
 
-def _warnings(found: sampling.Draws, target: _Target) -> list[str]:
+def _warnings(found: sampling.Draws, name: str, inside: float) -> list[str]:
+    """`inside` is the share of the weight in the interval of `name`, which has the least."""
     remedy = "Fit fewer parameters, or hold one that the data hardly determine."
     if found.effective < _LEAST_EFFECTIVE or found.excess > _MOST_EXCESS:
         return [
@@ -220,10 +229,10 @@ def _warnings(found: sampling.Draws, target: _Target) -> list[str]:
             f"they rest on {found.effective:.0f} effective points, and {found.excess:.0%} of its "
             f"weight is misplaced. So the range over draws may be wrong. {remedy}"
         ]
-    if found.inside[worst := found.inside.argmin()] < _LEAST_INSIDE:
+    if inside < _LEAST_INSIDE:
         text = (
-            f"Only {found.inside[worst]:.0%} of the fit's likelihood lies within the 95% interval "
-            f"of {target.names[worst]}, so the draws range more widely than it does. {remedy}"
+            f"Only {inside:.0%} of the fit's likelihood lies within the 95% interval "
+            f"of {name}, so the draws range more widely than it does. {remedy}"
         )
         return [printable(text)]
     return []
