@@ -64,7 +64,9 @@ def batch_width(shape: Shape, replicas: int, platform: str, memory: float) -> in
     """A width that takes the replicas in equal rounds, and is one of few, to limit compilation."""
     engine = shape.engine
     rows = (engine.people if engine.has_positions else 2 * engine.n) + 2
-    rows = max(rows, engine.storage["list"][0] + 1, 8 * engine.storage["held"][0])
+    rows = max(
+        rows, engine.storage["list"][0] + 1, 8 * engine.storage["held"][0], engine.own_bytes // 4
+    )
     fastest = _fastest_width(shape, platform)
     most = max(min(int(memory // shape.lane_bytes), (2**31 - 1) // rows), 1)
     even = math.ceil(replicas / max(replicas // fastest, math.ceil(replicas / most)))
