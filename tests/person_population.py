@@ -1,4 +1,4 @@
-"""The master equation of a few people, each followed by name. It shares no code with hhjax."""
+"""The master equation of a few people, each followed by name. It takes only records from hhjax."""
 
 import itertools
 import math
@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import expm
+
+from hhjax.model.programme import Detection, Factors
 
 
 class Persons(NamedTuple):
@@ -95,8 +97,6 @@ def _round(people, change, is_willing, home):
 
 
 def _follow(people, changes, t_max, chances, uniforms):
-    from hhjax.model.programme import Detection, Factors  # plain records
-
     states = _states(people)
     size = len(states)
     now, factors, detection = 0.0, Factors(), Detection()
@@ -117,6 +117,13 @@ def _follow(people, changes, t_max, chances, uniforms):
             chances = chances @ matrix
         now, factors, detection = time, change.factors, change.detection
     return Answer(np.bincount(states.sum(1), chances), burden, doses, tests, chances @ states)
+
+
+def quasi_stationary(people):
+    """The lifetime, and the mean number infected."""
+    values, vectors = np.linalg.eig(_generator(people, Factors(), Detection())[0][1:, 1:].T)
+    chances = np.abs(vectors[:, values.real.argmax()])
+    return -1 / values.real.max(), chances @ _states(people)[1:].sum(1) / chances.sum()
 
 
 def mixture(weights, answers):

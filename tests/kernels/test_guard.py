@@ -285,7 +285,7 @@ def test_the_doctor_checks_each_kernel_and_says_what_is_missing(untried, cli, mo
     monkeypatch.setattr(warp, "started_warp", warp.started_warp.__wrapped__)
     monkeypatch.setattr(diagnosis, "_TIMED_SECONDS", 0)
     code, out, _ = cli("doctor")
-    assert (code, out.count("agrees with the reference"), out.count("events a second")) == (0, 6, 2)
+    assert (code, out.count("agrees with the reference"), out.count("events a second")) == (0, 7, 2)
     assert out.count("leaps of a household a second") == 2
     assert "warp: missing, and not needed here: Warp does not import" in out
     assert out.endswith("A run uses native.\n")
