@@ -145,6 +145,7 @@ def _refine(
         readings = sampler.measure(window.centre + window.width * _SPREAD, effort)
         curve = as_curve(readings)
         fit = fit_peak(curve)
+        last = window
         noise_ratio = bias_ratio = 0.0
         if np.ptp(np.log(curve.chi)) > _UNRESOLVED:
             centre, width = _around(curve, curve.log_b[curve.chi.argmax()])
@@ -155,11 +156,13 @@ def _refine(
             found = Peak(fit, readings) if math.isfinite(fit.noise) else found
             if is_central and fit.se <= goal and _memory(curve) < SETTLED_MEMORY:
                 return found, True
-            last, window = window, _next_window(fit, window, precision).within(candidate)
+            window = _next_window(fit, window, precision).within(candidate)
+            if window.width < last.width / 20:  # the curve is highest where a valley seemed to be
+                return None, True
             goal = min(precision, window.width / _WIDTH_OVER_ERROR)
             if math.isfinite(fit.noise):
-                noise_ratio = fit.noise * last.width / max(window.width, 1e-12) / (0.7 * goal)
-                bias_ratio = fit.sampling_bias / (0.4 * goal) if goal > 0 else 0.0
+                noise_ratio = fit.noise * last.width / window.width / (0.7 * goal)
+                bias_ratio = fit.sampling_bias / (0.4 * goal)
             elif is_central or window.width < 1.5 * last.width:  # noise hides the bend
                 noise_ratio = 1.5
         if window.width <= 0 or abs(window.centre - candidate.top.log_b) > math.log(4):
