@@ -91,19 +91,54 @@ struct Homes {
     return found;
   }
 
-  HH_STEP Costs treat(const Plan& plan, Replica& replica, const Treatment& treatment) const {
+  HH_STEP SumsBefore<One, Team> cases_before_each() const {
+    return before_each(room.running_sums(), [&](i64 type) HH_INLINE { return room.counts(type); });
+  }
+
+  HH_STEP Costs treat_each_person(const Plan& plan, i64 infected,
+                                  const Treatment& treatment) const {
     take_census();
-    const auto cases =
-        before_each(room.running_sums(), [&](i64 type) HH_INLINE { return room.counts(type); });
+    const auto cases = cases_before_each();
     const auto people =
         before_each(room.more_sums(), [&](i64 type) HH_INLINE { return room.people(type); });
     team.sync();
     Costs costs{};
     for (i32 i = team.rank; i < plan.m; i += team.size) {
-      NextWords next{cases.at(i), replica.infected + people.at(i) - cases.at(i)};
+      NextWords next{cases.at(i), infected + people.at(i) - cases.at(i)};
       const auto size_of = [&](i64 type) HH_INLINE { return room.people(type)[i]; };
       treatment.treat_household(i, counts.part(i, plan.types), size_of, next, costs);
     }
+    return costs;
+  }
+
+  // The same numbers in less time, for a round that tests nobody and may reach any type.
+  HH_STEP Costs treat_untested(const Plan& plan, i64 infected, const Treatment& treatment) const {
+    const auto cases = cases_before_each();
+    team.sync();
+    const bool by_household = treatment.round.by_household != 0;
+    Costs costs{};
+    for (i32 i = team.rank; i < plan.m; i += team.size) {
+      i64 word = cases.at(i);
+      i64 others = 0;
+      for (i64 type = 0; type < plan.types; ++type) {
+        const i32 count = room.counts(type)[i];
+        i32 kept = count;
+        for (i32 member = 0; member < count; ++member)
+          kept -= treatment.treat_person({word++, i, 0, true, true}, false, costs);
+        counts[(i * plan.types) + type] = u8(kept);
+        others += room.people(type)[i] - count;
+      }
+      if (by_household) costs.doses += others * i64{treatment.reaches_household(i)};
+    }
+    for (i64 word = infected + team.rank; !by_household && word < plan.people; word += team.size)
+      costs.doses += i64{treatment.reaches(One::high(treatment.word(word)))};
+    return costs;
+  }
+
+  HH_STEP Costs treat(const Plan& plan, Replica& replica, const Treatment& treatment) const {
+    const Costs costs = treatment.round.screens == 0 && treatment.round.who == -1
+                            ? treat_untested(plan, replica.infected, treatment)
+                            : treat_each_person(plan, replica.infected, treatment);
     enrol(plan, replica);
     return {team.sum(costs.doses), team.sum(costs.tests)};
   }

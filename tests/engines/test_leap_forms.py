@@ -57,7 +57,7 @@ def test_both_forms_count_the_same_neighbours_and_make_the_same_step(x64, monkey
     for fuses in (False, True):
         for module in leap_placed, leap, linked, xla:
             monkeypatch.setattr(module, "by_platform", lambda work, *x, f=fuses: work(f, *x))
-        table = engine.table(point) | {"sizes": sizes}
+        table = engine.table(point) | engine.arrange_kinds({}, sizes // 4, None)
         found.append(jax.device_get(jax.jit(functools.partial(step))(census, stream, table)))
     np.testing.assert_equal(*map(jax.tree.leaves, found))
     neighbours, after, by_size = found[0]
