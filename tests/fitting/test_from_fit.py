@@ -134,6 +134,13 @@ def test_what_moves_the_level_draws_a_warning(keys, warning):
     assert found.str.contains(warning or "").tolist() == [True] * bool(warning)
 
 
+def test_no_share_of_a_force_of_0_is_imported():
+    fit = xr.load_dataset(ESBL)
+    fit["estimate"].loc["f"] = 0
+    with pytest.raises(hhjax.InputError, match="needs a steady outside force above 0"):
+        hhjax.fitted_model(fit, imported=0.1)
+
+
 @pytest.mark.parametrize("key", ["imported", "draws"])
 def test_they_are_refused_without_from(key):
     with pytest.raises(hhjax.InputError, match=f"model.{key}: has no effect without model.from"):

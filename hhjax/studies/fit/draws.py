@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from hhjax import limits
 from hhjax.config.document import parse
 from hhjax.config.fit_section import FitSection
+from hhjax.console import tell
 from hhjax.devices import own_settings
 from hhjax.errors import SettingError
 from hhjax.inference import draws as sampling
@@ -41,6 +43,12 @@ def drawn(
     dataset: xr.Dataset, stored: Arrays, group: str, model: FittedModel, count: int, seed: int
 ) -> Drawn:
     """`stored` are the archive's inputs, and `model` is this group's. Raises SettingError."""
+    if count * model.people_count > limits.FILLED_PEOPLE:
+        raise SettingError(
+            _KEY,
+            f"may be at most {limits.FILLED_PEOPLE // model.people_count:,}, as each draw has a "
+            f"table of the fit's {model.people_count:,} people. Lower it.",
+        )
     section = FitSection.model_validate(parse(dataset.attrs["config"], "the fit").data["fit"])
     reading = inputs.unpack(stored) if stored else _reading_of_cells(dataset)
     fit = dict(report.groups(dataset))[group]
@@ -50,6 +58,8 @@ def drawn(
         if "outside_force" not in fit["parameter"]:  # format 1
             fit = join_groups({"": group_arrays(estimate(problem), reading.groups[group])})
         _require_bounds(fit, problem, plan.shared)
+        if problem.likelihood.follows_time or plan.shared or section.L is not None:
+            tell("Drawing from the fit's likelihood, which takes about as long as the fit did.")
         elsewhere = None
         if plan.shared:
             problems = {name: plan.problem(data) for name, data in reading.groups.items()}

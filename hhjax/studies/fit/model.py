@@ -87,6 +87,11 @@ class FittedModel(NamedTuple):
     def estimates(self) -> dict[str, float]:
         return dict(zip(self.parameter.tolist(), self.estimate.tolist(), strict=True))
 
+    @property
+    def people_count(self) -> int:
+        """In the table of people, which is empty for a fit with no effects."""
+        return int(min(self.person_copies.sum(), max(_MOST_PEOPLE, len(self.person_copies))))
+
     def keywords(self, given: Collection[str] = ()) -> dict[str, Any]:
         """Those of a `Model`, in the fit's unit of time.
 
@@ -174,7 +179,7 @@ class FittedModel(NamedTuple):
         )
         # A larger survey is thinned evenly, which rounds each kind's share but keeps every total.
         ends = np.cumsum(self.person_copies[firsts])
-        ends *= min(max(_MOST_PEOPLE, len(types)) / self.person_copies.sum(), 1)
+        ends *= self.people_count / self.person_copies.sum()
         copies = np.diff(np.floor(ends + 0.5).astype(int), prepend=0)
         return once.taken(np.repeat(np.arange(len(sizes)), copies))
 
@@ -205,10 +210,10 @@ def with_imported(
     forces = (
         fit.season_parts()[0] if seasonal else np.array(fit.estimates["b"] * fit.estimates["f"])
     )
-    if np.isnan(forces).any():
+    if not (forces > 0).all():
         raise SettingError(
             "model.imported",
-            "needs the outside force, of which the fit has no estimate. Give `importation`.",
+            "needs a steady outside force above 0, which the fit lacks. Give `importation`.",
         )
 
     def kept(b: Any) -> Any:
