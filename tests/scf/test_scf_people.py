@@ -17,6 +17,7 @@ from hhjax.household import Rates, States, steady_state
 from hhjax.model.field import Field
 from hhjax.model.layouts.ring import Ring
 from hhjax.model.people import People
+from hhjax.scf.summary import summarize
 
 pytestmark = pytest.mark.usefixtures("x64")
 RATES = {"w": 0.3, "b": 0.8, "gamma": 0.9}
@@ -32,17 +33,15 @@ def test_reference(row):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("importation", [None, 0.02])
-def test_like_people_give_the_values_of_sizes(importation):
-    rates = {"w": 0.5, "b": np.array([0, 0.2, 1.3]), "exponent": 0.6, "importation": importation}
+def test_like_people_give_the_values_of_sizes():
+    rates = {"w": 0.5, "b": [0, 0.2, 1.3], "exponent": 0.6, "importation": [[0], [0.02]]}
     table = Model(people=People.alike(np.array([4, 1, 4, 2, 1, 1])), **rates)
     sizes = Model(sizes={1: 3, 2: 1, 4: 2}, **rates)
-    for name in sorted(
-        {*scf.__all__} - {"action", "matrices", "series_coefficients", "series_level"}
-    ):
-        more = {"household_moment": (2,), "trajectory": ([0.5, 3], 0.2)}.get(name, ())
-        found, expected = (getattr(scf, name)(model, *more) for model in (table, sizes))
-        assert_allclose(found, expected, rtol=1e-6, err_msg=name)
+    found = summarize(table) | {"lna_variance_per_household": scf.lna_variance_per_household(table)}
+    for name, expected in summarize(sizes).items():
+        assert_allclose(found[name], expected, rtol=1e-8, err_msg=name)
+    for function in scf.threshold, scf.growth_rate:
+        assert_allclose(function(table), function(sizes), rtol=1e-8)
 
 
 @pytest.mark.parametrize("spread, b", [(0.4, 0.8), (3.0, 0.6), (5.0, 40.0)])
