@@ -26,7 +26,7 @@ from hhjax.scf.sparse.system import system_of
 from hhjax.scf.steady import state_chances
 from hhjax.scf.summary import summarize
 
-TRAJECTORY_STATES = 600  # a step of the dense solver costs their cube
+_DENSE_STATES = 600  # a step of the dense solver costs their cube
 _FEW_CHANGES = 1000  # beyond which the dense solver is worth the seconds that it takes to compile
 
 
@@ -48,7 +48,7 @@ def why_no_course(field: Field, programme: Programme = ()) -> str | None:
 
 
 def _suits_dense(field: Field, programme: Programme) -> bool:
-    return sum(field.sizes) <= TRAJECTORY_STATES and not needs_sparse(field.model(), programme)
+    return sum(field.sizes) <= _DENSE_STATES and not needs_sparse(field.model(), programme)
 
 
 @functools.lru_cache(maxsize=1024)

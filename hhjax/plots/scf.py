@@ -114,6 +114,8 @@ def _lines(data: xr.DataArray, x: str, panel: Axes) -> None:
     panel.set_ylabel(_LABELS[str(data.name)])
     panel.set_ylim(bottom=0)
     if total > 1:
+        if x == "time":  # rounds and seasons fill the panel, so the legend needs room above
+            panel.set_ylim(top=panel.get_ylim()[1] * (1 + 0.09 * min(len(cuts), 6)))
         title = f"{len(cuts)} of {total:,} lines" if len(cuts) < total else None
         panel.legend(title=title, fontsize="small", frameon=False, ncols=1 + (len(cuts) > 6))
 

@@ -15,7 +15,7 @@ from hhjax.errors import InputError
 from hhjax.household import is_birth_death
 from hhjax.model import Model
 from hhjax.scf import by_count, by_person, by_state, sparse
-from hhjax.scf.batch import extras, on_host, pointwise
+from hhjax.scf.batch import extras, on_host, pointwise, refuse_extras
 
 
 def theory(model: Model) -> ModuleType:
@@ -101,6 +101,7 @@ def state_chances(model: Model) -> dict[int, np.ndarray] | np.ndarray:
     For like people it is `{size: chances of 0..size}`. With member types it is one array, with an
     axis for the count of each type.
     """
+    refuse_extras(model, "The chance of each state")
     with jax.enable_x64(True):
         if model.members:
             chances = np.asarray(pointwise(_solved(by_state.state_chances), model))

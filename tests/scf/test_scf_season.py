@@ -1,5 +1,6 @@
 """Seasons and every key of a plan, against the field written out person by person."""
 
+import gc
 import tracemalloc
 
 import numpy as np
@@ -148,6 +149,7 @@ def test_people_who_live_alone_have_a_closed_form(period):
 def test_memory_does_not_grow_with_the_periods():
     def peak(periods):
         model = Model(1, 0, 0.9, 0.9, season={"period": 1, "b": [1.5, 0.5]})  # it never repeats
+        gc.collect()  # which empties Python's list of free tuples; 300 periods fill it again
         tracemalloc.start()
         scf.trajectory(model, [periods], 0.5)
         found = tracemalloc.get_traced_memory()[1]
@@ -155,7 +157,7 @@ def test_memory_does_not_grow_with_the_periods():
         return found
 
     peak(1)
-    assert peak(600) < 1.5 * peak(100)
+    assert peak(1200) < 1.2 * peak(300)
 
 
 @pytest.mark.slow

@@ -126,6 +126,12 @@ def steps(system: System, state: State, stretch: Stretch) -> Iterator[Step]:
                 is_stiff = True
                 break
         elapsed = duration if solver.status == "finished" else elapsed + solver.t
+        release(solver)
+
+
+def release(solver: Any) -> None:
+    """SciPy's solvers refer to themselves, so their arrays would pile up until a collection."""
+    vars(solver).clear()
 
 
 def after(system: System, state: State, stretch: Stretch) -> State:

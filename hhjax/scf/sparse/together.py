@@ -15,7 +15,7 @@ from hhjax.household import detection_generator
 from hhjax.model.field import Field
 from hhjax.model.programme import Factors, Programme
 from hhjax.scf.sparse import in_time
-from hhjax.scf.sparse.stepping import SolverFailed, Stretch
+from hhjax.scf.sparse.stepping import SolverFailed, Stretch, release
 from hhjax.scf.sparse.system import System
 
 _RELATIVE = 1e-8
@@ -161,4 +161,5 @@ class _Batch:
                     done = due
                 if np.any((self.levels(chances) < _FALL * first) & ~self.is_lost):
                     break
+            release(solver)
         return chances
