@@ -26,7 +26,6 @@ from hhjax.ensemble.task import Task
 from hhjax.errors import SettingError
 from hhjax.model.point import Point
 from hhjax.names import LAYOUTS
-from hhjax.scf import sparse
 from hhjax.studies import comparisons, periods, simulation, spreading
 from hhjax.studies.base import Footprint, Load, Study, Unit
 from hhjax.studies.cautions import at_points, ensemble_cautions, rounding_cautions, step_cautions
@@ -106,6 +105,7 @@ class Ensemble(Study):
         # For each point, the first one that has the same tasks.
         firsts: dict[int, int] = {}
         self._firsts = [firsts.setdefault(id(tasks), i) for i, tasks in enumerate(self.tasks)]
+        self._courses: dict[int, np.ndarray] = {}
         self._distinct = list(firsts.values())
         seconds = {index: protocol.seconds(self.grid_points[index]) for index in self._distinct}
         self.units = [
@@ -204,19 +204,31 @@ class Ensemble(Study):
         theory = prediction.group_levels(field)
         return {name: levels[0], f"{name}_se": levels[1], f"{name}_scf": theory, **found}
 
+    def _course(self, index: int) -> np.ndarray:
+        """The SCF's level at each sample and at `t_max`."""
+        point = self.grid_points[index]
+        initial = self.protocol.initial
+        fraction = initial.fraction
+        if initial.count is not None:
+            fraction = initial.count / point.households.people
+        if initial.households:
+            fraction = spreading.starting_share(point, initial.households)
+        times = (*self.protocol.times.tolist(), self.protocol.t_max)
+        fields = self.population.fields
+        if "draw" not in self.grid.dims:
+            return prediction.trajectory(fields[index], times, fraction, point.programme)
+        draws = self.grid.shape[-1]  # they are the last dimension, and are solved together
+        first = index - index % draws
+        if first not in self._courses:
+            together = fields[first : first + draws]
+            found = prediction.trajectories(together, times, fraction, point.programme)
+            self._courses = {first: found}
+        return self._courses[first][index - first]
+
     def _outcomes(self, replicas: Arrays, index: int, load: Load) -> dict[str, Any]:
-        point, protocol = self.grid_points[index], self.protocol
-        people, initial = point.households.people, protocol.initial
-        fraction = initial.fraction if initial.count is None else initial.count / people
-        if places := initial.households:
-            fraction = spreading.starting_share(point, places)
-        times = (*protocol.times.tolist(), protocol.t_max)
-        field = self.population.fields[index]
-        if "draw" in self.grid.dims and not sparse.why_too_many(field, point.programme):
-            # It has no derivatives, but takes a third of the time, which adds up over draws.
-            theory = sparse.course(np.array(times), point.programme, field, fraction)
-        else:
-            theory = prediction.trajectory(field, times, fraction, point.programme)
+        point = self.grid_points[index]
+        people = point.households.people
+        theory = self._course(index)
         paths = (load(task.name)["infected"] for task in self.tasks[index])
         return (
             outcomes.mean_path(paths, people)
