@@ -47,7 +47,8 @@ def with_range(value: float, low: float, high: float) -> str:
     if math.isnan(value):
         return "-"
     if not high > low:
-        return f"{value:.3g}" if abs(value) < 100 else f"{value:.0f}"
+        mean, end = (f"{x:.3g}" if abs(x) < 100 else f"{x:.0f}" for x in (value, low))
+        return mean if mean == end else f"{mean} ({end} to {end})"
     decimals = max(1 - math.floor(math.log10(high - low)), 0)
     form = f".{decimals}f" if decimals <= 10 else ".6g"
     return f"{value:{form}} ({low:{form}} to {high:{form}})"
