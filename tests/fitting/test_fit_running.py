@@ -1,5 +1,6 @@
 """A fit shows progress, stops when asked, and runs again from its archive."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +10,9 @@ from support import ROOT
 
 import hhjax
 from hhjax.archive.inputs import read_inputs
+from hhjax.devices import own_settings
 from hhjax.studies import plan
+from hhjax.studies.fit.groups import threads
 from hhjax.workspace import Stopped, Workspace
 
 ESBL = ROOT / "configs" / "fit_esbl.csv"
@@ -85,3 +88,13 @@ def test_a_series_is_held_whole():
         1
     ].reading.groups.values()
     assert [np.asarray(column).tolist() for column in held] == [3, [5, 6.5], [9, 8], [1, 2]]
+
+
+def test_threads_share_the_programs_of_their_caller():
+    traces = []
+    program = jax.jit(lambda x: traces.append(x) or x)
+    with own_settings(), threads(2) as each:
+        program(1.0)
+        nested = list(each(lambda x: list(each(program, [x])), [2.0, 3.0, 4.0]))
+    assert nested == [[2], [3], [4]]
+    assert len(traces) == 1

@@ -7,10 +7,11 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 
-from hhjax.devices import local_devices, own_settings
+from hhjax.devices import own_settings
 from hhjax.inference.sharing import DESIGNS
 from hhjax.likelihood import approximate
 from hhjax.likelihood.base import Runner
@@ -134,7 +135,8 @@ def threads(workers: int | None) -> Iterator[Callable[..., Iterable[Any]]]:
 
     Called from one of its own threads, it works there, as waiting for others could block them all.
     """
-    device, own = local_devices()[0], threading.local()
+    device = jax.default_device.value  # even None: under any other, each program compiles again
+    own = threading.local()
 
     def each(work: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
         return map(work, items) if vars(own) else pool.map(partial(settled, work), items)
