@@ -96,5 +96,5 @@ def test_threads_share_the_programs_of_their_caller():
     with own_settings(), threads(2) as each:
         program(1.0)
         nested = list(each(lambda x: list(each(program, [x])), [2.0, 3.0, 4.0]))
-    assert nested == [[2], [3], [4]]
+    assert np.array(nested).tolist() == [[2], [3], [4]]
     assert len(traces) == 1
