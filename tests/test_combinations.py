@@ -97,7 +97,7 @@ SAMPLE = [
     ("model.sizes", "tau_leap"),
     ("model.members", "torus"),
     ("model.people", "finite_size"),
-    ("model.spread", "lifetime"),
+    ("model.spread", "L: all"),
     ("model.season", "range"),
     ("model.imported", "scf"),
     ("model.draws", "tau_leap"),
