@@ -64,7 +64,10 @@ def fluctuations(replicas: Arrays, protocol: Protocol, scatter: Scatter) -> Fluc
     def error(below: np.ndarray) -> float:
         ratio = variance / below.mean()
         sampling = scatter.error(effects(below), weights, ratio, within * ratio)
-        return math.hypot(sampling, BIASES_COVERED * lost * ratio)
+        # The noise is at least that of independent replicas, whatever a few pools happen to show.
+        least = effects(below).var() / len(means)
+        shortfall = max(least - scatter.noise(effects(below), weights) ** 2, 0)
+        return math.hypot(sampling, math.sqrt(shortfall), BIASES_COVERED * lost * ratio)
 
     chi = variance / mean
     return Fluctuations(
