@@ -6,6 +6,7 @@ round multiplies `chains` by about `1 - treat`, so the sweep is interpolated in 
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -36,7 +37,7 @@ def _curves(is_clear: np.ndarray) -> np.ndarray:
     return np.sort(cleared / (weights @ np.diff(edges))[:, None])
 
 
-def _crossings(x: np.ndarray, curves: np.ndarray, target: float) -> np.ndarray:
+def _crossings(x: np.ndarray, curves: np.ndarray, target: Any) -> np.ndarray:
     """Where each rising curve meets the target. One that does not is carried on by a step."""
     upper = np.clip((curves < target).sum(1), 1, len(x) - 1)
     low, high = (curves[np.arange(len(curves)), index] for index in (upper - 1, upper))
@@ -52,7 +53,13 @@ def _bias(x: np.ndarray, curves: np.ndarray, least: float, chance: float, at: fl
     is_informative = (curves[0] > least) & (curves[0] < 1 - least)
     # If all replicas agree at one end, the curve may be steeper there than it can show.
     if not is_informative[upper - 1 : upper + 1].all():
-        return math.hypot(above * ~is_informative[upper - 1], below * ~is_informative[upper]) / 2
+        most = math.hypot(above * ~is_informative[upper - 1], below * ~is_informative[upper]) / 2
+        first = upper - 2 if is_informative[upper - 1] else upper
+        beside = slice(max(first, 0), first + 2)
+        if is_informative[beside].sum() < 2:
+            return most
+        carried_on = _crossings(x[beside], _linearised(curves[:1, beside]), _linearised(chance))
+        return min(abs(carried_on[0] - at), most)
     thirds = [j for j in (upper - 2, upper + 1) if 0 <= j < len(x) and is_informative[j]]
     if not thirds:
         return abs(_crossings(x, ndtri(curves[:1]), ndtri(chance))[0] - at)

@@ -107,6 +107,7 @@ def test_a_sweep_that_jumps_from_none_to_all_has_a_wide_error():
     assert (abs(values[:, None] - [0.2, 0.8]) < 2.5 * errors[:, None]).all()
 
 
+@pytest.mark.slow
 def test_the_rebound_after_a_plan_is_no_drift():
     entries = {"interventions": [{"at": 9, "treat": 0.7}]}
     found = hhjax.run(small_config(replicas=512, t_max=13, burn_in=9.5) | entries)
