@@ -31,7 +31,7 @@ class Scale(Section):
         return self
 
 
-class Screen(Section):
+class ScreenSection(Section):
     sensitivity: Annotated[Any, Reader(SHARE)] = described(
         "Chance that an infected person tests positive.", 1.0
     )
@@ -72,7 +72,9 @@ class Intervention(Section):
     who: Annotated[
         Any, Reader(_read_types, _NAME_SCHEMA, {"type": "array", "items": _NAME_SCHEMA})
     ] = described("The types of people who are reached.")
-    screen: Screen | None = described("A test of those reached. Only the positives get a dose.")
+    screen: ScreenSection | None = described(
+        "A test of those reached. Only the positives get a dose."
+    )
     detect: Annotated[Any, Reader(Sweep(RATE))] = described(
         "Rate at which each case is found and gets a dose."
     )
@@ -85,7 +87,7 @@ class Intervention(Section):
         return (f"scale.{rates[0]}", getattr(self.scale, rates[0])) if rates else None
 
 
-INNER_SECTIONS: dict[str, type[BaseModel]] = {"scale": Scale, "screen": Screen}
+INNER_SECTIONS: dict[str, type[BaseModel]] = {"scale": Scale, "screen": ScreenSection}
 
 
 def _listed(value: Any) -> Any:

@@ -9,7 +9,7 @@ from jax import Array
 from hhjax.numerics import implicit, iterate
 
 
-class Households(Protocol):
+class HouseholdLaw(Protocol):
     """Households at one set of rates, which are divided by `gamma`."""
 
     @property
@@ -34,7 +34,7 @@ class Households(Protocol):
         """With no derivatives."""
 
 
-_H = TypeVar("_H", bound=Households)
+_H = TypeVar("_H", bound=HouseholdLaw)
 
 
 def solve(given: _H, b: Array, threshold: Array, start: float = 0.0) -> tuple[Array, _H, Array]:
@@ -56,11 +56,11 @@ def solve(given: _H, b: Array, threshold: Array, start: float = 0.0) -> tuple[Ar
     return is_own, households, f
 
 
-def _excess(households: Households, f: Array) -> Array:
+def _excess(households: HouseholdLaw, f: Array) -> Array:
     return households.sustaining_rate(households.force(f)) - households.b
 
 
-def _newton(households: Households, start: float) -> Array:
+def _newton(households: HouseholdLaw, start: float) -> Array:
     """The excess is concave and has no root at 0, so Newton's method rises to the level from 0."""
     households = households.fixed()
     eps = float(jnp.finfo(households.b.dtype).eps)
@@ -75,7 +75,7 @@ def _newton(households: Households, start: float) -> Array:
     return iterate(improve, jnp.full_like(households.b, start))
 
 
-def _newton_with_importation(households: Households, start: float) -> Array:
+def _newton_with_importation(households: HouseholdLaw, start: float) -> Array:
     """Solve `f excess(f) = importation`: a quadratic, once the excess is replaced by its tangent.
 
     The tangent lies above the excess, so the steps rise to the level from 0.

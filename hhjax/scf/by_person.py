@@ -74,7 +74,7 @@ def _table(people: Any, sizes: tuple[int, ...], shares: tuple[float, ...]) -> Ta
     return Table(tuple(blocks), np.zeros(found.groups))
 
 
-def _block(found: kinds.Kinds, is_chosen: np.ndarray) -> Block:
+def _block(found: kinds.DistinctHouseholds, is_chosen: np.ndarray) -> Block:
     people = found.people
     rows = np.flatnonzero(is_chosen[people.homes])
     kind = (np.cumsum(is_chosen) - 1)[people.homes[rows]]
@@ -91,7 +91,7 @@ def _block(found: kinds.Kinds, is_chosen: np.ndarray) -> Block:
 
 
 class UnlikeHouseholds(NamedTuple):
-    """See `balance.Households`."""
+    """See `balance.HouseholdLaw`."""
 
     blocks: tuple[Block, ...]
     w: Array

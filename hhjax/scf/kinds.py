@@ -11,7 +11,7 @@ from hhjax.model.people import People
 TAIL = 6.2  # standard deviations, beyond which lie 3 households in 1e10
 
 
-class Kinds(NamedTuple):
+class DistinctHouseholds(NamedTuple):
     """One household of each kind, by rising size. Its people go by group, like with like."""
 
     people: People
@@ -31,15 +31,15 @@ class Kinds(NamedTuple):
 
 
 @functools.lru_cache(maxsize=4)
-def of_sizes(sizes: tuple[int, ...], shares: tuple[float, ...]) -> Kinds:
+def of_sizes(sizes: tuple[int, ...], shares: tuple[float, ...]) -> DistinctHouseholds:
     people = People.alike(np.array(sizes))
-    return Kinds(
+    return DistinctHouseholds(
         people, np.divide(shares, sum(shares)), people.homes, 1 / people.sizes[people.homes]
     )
 
 
 @functools.lru_cache(maxsize=4)
-def of_table(table: People) -> Kinds:
+def of_table(table: People) -> DistinctHouseholds:
     columns = np.array([table.recovery, table.susceptibility, table.type])
     order = np.lexsort((*columns, table.homes))
     recovery, susceptibility, _ = columns = columns[:, order]
@@ -62,7 +62,7 @@ def of_table(table: People) -> Kinds:
     group = np.unique(kinds.sizes, return_inverse=True)[1][kinds.homes]
     group = kinds.type if len(table.type_names) else group
     weight = counts[kinds.homes] / np.bincount(group, counts[kinds.homes])[group]
-    return Kinds(kinds, counts / counts.sum(), group, weight)
+    return DistinctHouseholds(kinds, counts / counts.sum(), group, weight)
 
 
 def exposure_nodes(spread: Any, count: int, xp: ModuleType = np) -> tuple[Any, Any]:

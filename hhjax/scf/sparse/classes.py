@@ -26,8 +26,8 @@ class Classes(NamedTuple):
     people: np.ndarray
     susceptibility: np.ndarray
     recovery: np.ndarray
-    group: np.ndarray  # as in `Kinds`; with members, the type
-    weight: np.ndarray  # as in `Kinds`
+    group: np.ndarray  # as in `DistinctHouseholds`; with members, the type
+    weight: np.ndarray  # as in `DistinctHouseholds`
     missed_from: np.ndarray  # the least `never` that leaves the class out
 
     @classmethod
@@ -112,7 +112,7 @@ def _partitions(count: int, parts: int) -> list[list[int]]:
     return [np.diff([0, *each, count]).tolist() for each in cuts]
 
 
-def _places(field: Field) -> tuple[kinds.Kinds, tuple[np.ndarray, np.ndarray]]:
+def _places(field: Field) -> tuple[kinds.DistinctHouseholds, tuple[np.ndarray, np.ndarray]]:
     """The kinds of household, and each of their people's kind and class."""
     table = field.people
     found = kinds.of_sizes(field.sizes, field.shares) if table is None else kinds.of_table(table)

@@ -10,19 +10,21 @@ from hhjax.model.programme import Change, Factors, Programme
 from hhjax.model.season import Season
 from hhjax.scf.sparse.classes import nevers_of
 from hhjax.scf.sparse.periodic import periodic
-from hhjax.scf.sparse.stepping import GONE, State, Stretch, steps
+from hhjax.scf.sparse.stepping import GONE, Distribution, Stretch, steps
 from hhjax.scf.sparse.system import System, system_of
 
 _REPEATS = 1e-9  # the change in a period, over the level, below which later ones are the same
 _WAVERS = 300
 
 
-def start(field: Field, fraction: float | None, programme: Programme) -> tuple[System, State]:
+def start(
+    field: Field, fraction: float | None, programme: Programme
+) -> tuple[System, Distribution]:
     system = system_of(field)
     if fraction is not None:
-        state = State(system.from_fraction(fraction))
+        state = Distribution(system.from_fraction(fraction))
     else:
-        state = State(system.steady) if field.season is None else periodic(field).start
+        state = Distribution(system.steady) if field.season is None else periodic(field).start
     if not (nevers := nevers_of(programme)):
         return system, state
     classes, parent, chances = system.classes.split(nevers)
@@ -75,8 +77,8 @@ def course(
 
 
 def _at_fixed_rates(
-    system: System, state: State, stretch: Stretch, times: np.ndarray, is_last: bool
-) -> tuple[State, np.ndarray]:
+    system: System, state: Distribution, stretch: Stretch, times: np.ndarray, is_last: bool
+) -> tuple[Distribution, np.ndarray]:
     """The state at the end, and the level at each of these rising times."""
     levels = np.empty(len(times))
     done = np.searchsorted(times, stretch.start, "right")
@@ -94,8 +96,8 @@ def _at_fixed_rates(
 
 
 def _through_seasons(
-    system: System, state: State, stretch: Stretch, times: np.ndarray, is_last: bool
-) -> tuple[State, np.ndarray]:
+    system: System, state: Distribution, stretch: Stretch, times: np.ndarray, is_last: bool
+) -> tuple[Distribution, np.ndarray]:
     """A period at a time, until one repeats the last or the infection is gone for good."""
     assert system.field.season is not None
     period = system.field.season.period
@@ -126,7 +128,9 @@ def _through_seasons(
     return state, levels
 
 
-def _relative_change(system: System, before: State, after: State) -> tuple[float, float]:
+def _relative_change(
+    system: System, before: Distribution, after: Distribution
+) -> tuple[float, float]:
     """The size of the change in the infected states, and that in the level, over the level."""
     if abs(after.depth - before.depth) > 100:
         return math.inf, 0.0
@@ -136,8 +140,8 @@ def _relative_change(system: System, before: State, after: State) -> tuple[float
 
 
 def _through_parts(
-    system: System, state: State, stretch: Stretch, times: np.ndarray
-) -> tuple[State, np.ndarray]:
+    system: System, state: Distribution, stretch: Stretch, times: np.ndarray
+) -> tuple[Distribution, np.ndarray]:
     season = system.field.season
     assert season is not None
     levels = np.empty(len(times))

@@ -10,7 +10,7 @@ import numpy as np
 from hhjax.model.field import Field
 from hhjax.model.programme import Factors
 from hhjax.scf.sparse import linear
-from hhjax.scf.sparse.stepping import SolverFailed, State, Stretch, after, steps
+from hhjax.scf.sparse.stepping import Distribution, SolverFailed, Stretch, after, steps
 from hhjax.scf.sparse.system import System, system_of
 
 _MOST_PERIODS = 150
@@ -20,7 +20,7 @@ _DEPTH = 1e4  # at which a rare infection stays rare through a period
 
 
 class Periodic(NamedTuple):
-    start: State
+    start: Distribution
     mean: np.ndarray  # of the chances over the period
     part_levels: np.ndarray  # the mean level in each part
 
@@ -61,7 +61,7 @@ def periodic(field: Field) -> Periodic:
     return Periodic(start, np.mean(integrals, axis=0), levels)
 
 
-def _repeating(system: System) -> State:
+def _repeating(system: System) -> Distribution:
     mean = at_mean_rates(system.field)
     guess = System(mean, system.classes).steady
     if not mean.importation and not _surely_persists(system.field):
@@ -69,11 +69,13 @@ def _repeating(system: System) -> State:
         if abs(growth) < _tolerance(system.field) and system.level(guess) > 1e-3:
             raise SolverFailed  # outbreaks last so long that the growth's sign is lost
         if growth <= 0:
-            return State(system.from_fraction(0.0))
+            return Distribution(system.from_fraction(0.0))
         guess = guess if system.level(guess) else system.from_fraction(0.01)
     if not system.level(guess):
-        return State(guess)
-    return _fixed_point(system, State(guess), _through_period(system, 1.0), holds_level=False)[0]
+        return Distribution(guess)
+    return _fixed_point(
+        system, Distribution(guess), _through_period(system, 1.0), holds_level=False
+    )[0]
 
 
 def _surely_persists(field: Field) -> bool:
@@ -95,8 +97,8 @@ def _tolerance(field: Field) -> float:
     return _SETTLED * min(1, field.season.period * np.max(field.gamma))
 
 
-def _through_period(system: System, b: float) -> Callable[[State], State]:
-    def through(state: State) -> State:
+def _through_period(system: System, b: float) -> Callable[[Distribution], Distribution]:
+    def through(state: Distribution) -> Distribution:
         for stretch in stretches(system.field):
             factors = stretch.factors._replace(b=b * stretch.factors.b)
             state = after(system, state, stretch._replace(factors=factors))
@@ -106,8 +108,11 @@ def _through_period(system: System, b: float) -> Callable[[State], State]:
 
 
 def _fixed_point(
-    system: System, state: State, through: Callable[[State], State], holds_level: bool
-) -> tuple[State, float]:
+    system: System,
+    state: Distribution,
+    through: Callable[[Distribution], Distribution],
+    holds_level: bool,
+) -> tuple[Distribution, float]:
     """The state that a period gives back, and the log of the factor by which its level grows.
 
     It is Anderson's acceleration, on the log of the level and on the chances over the level. So the
@@ -118,18 +123,18 @@ def _fixed_point(
     weights = np.append(np.outer(system.node_weights, shares), 0.0 if holds_level else 1.0)
     tolerance = _tolerance(system.field)
 
-    def packed(state: State) -> np.ndarray:
+    def packed(state: Distribution) -> np.ndarray:
         if not (level := system.level(state.chances)) > 0:
             raise SolverFailed
         return np.append(state.chances[:, infected] / level, math.log(level) - state.depth)
 
-    def unpacked(vector: np.ndarray) -> State:
+    def unpacked(vector: np.ndarray) -> Distribution:
         log_level = max(vector[-1], -200.0)
         chances = np.zeros_like(state.chances)
         chances[:, infected] = vector[:-1].reshape(len(chances), -1)
         chances *= math.exp(log_level) / system.level(chances)
         chances[:, ~infected] = (1 - np.add.reduceat(chances, system.firsts, axis=1)).clip(0)
-        return State(system.normalized(chances), log_level - vector[-1])
+        return Distribution(system.normalized(chances), log_level - vector[-1])
 
     ends: list[np.ndarray] = []
     misses: list[np.ndarray] = []
@@ -155,9 +160,11 @@ def _fixed_point(
     raise SolverFailed
 
 
-def _rare_growth(system: System, b: float, start: State | None = None) -> tuple[State, float]:
+def _rare_growth(
+    system: System, b: float, start: Distribution | None = None
+) -> tuple[Distribution, float]:
     """The log of Floquet's multiplier at this factor on `b`, after the shape of its mode."""
-    start = State(system.from_fraction(0.5)) if start is None else start
+    start = Distribution(system.from_fraction(0.5)) if start is None else start
     return _fixed_point(system, start, _through_period(system, b), holds_level=True)
 
 

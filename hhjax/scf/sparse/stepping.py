@@ -27,7 +27,7 @@ class SolverFailed(ArithmeticError):
     pass
 
 
-class State(NamedTuple):
+class Distribution(NamedTuple):
     """The infected states' chances are `exp(depth)` times the true, so no level underflows."""
 
     chances: np.ndarray
@@ -36,14 +36,14 @@ class State(NamedTuple):
     def level(self, system: System) -> float:
         return system.level(self.chances) * math.exp(-self.depth)
 
-    def rescaled(self, system: System, is_imported: bool) -> "State":
+    def rescaled(self, system: System, is_imported: bool) -> "Distribution":
         chances = self.chances.clip(0)
         level = system.level(chances)
         if not self.depth and (is_imported or not 0 < level < _LINEAR):
-            return State(system.normalized(chances))
+            return Distribution(system.normalized(chances))
         depth = 0.0 if is_imported or not level else max(self.depth + math.log(_LINEAR / level), 0)
         factors = np.where(system.is_infected, math.exp(depth - self.depth), 1.0)
-        return State(system.normalized(chances * factors), depth)
+        return Distribution(system.normalized(chances * factors), depth)
 
 
 class Stretch(NamedTuple):
@@ -53,12 +53,12 @@ class Stretch(NamedTuple):
     detection: Detection = Detection()
 
 
-class Step(NamedTuple):
+class SolverStep(NamedTuple):
     """One that the solver has just made. It holds until the next is asked for."""
 
     origin: float  # of the solver's clock, which starts at 0 to keep its digits
     solver: Any
-    state: State  # at its end
+    state: Distribution  # at its end
 
     @property
     def start(self) -> float:
@@ -85,7 +85,7 @@ class Step(NamedTuple):
         return half * values[: self.state.chances.size].reshape(self.state.chances.shape)
 
 
-def steps(system: System, state: State, stretch: Stretch) -> Iterator[Step]:
+def steps(system: System, state: Distribution, stretch: Stretch) -> Iterator[SolverStep]:
     """There are none if nothing can change, since nobody is infected or imported."""
     from scipy.integrate import BDF, DOP853  # slow to import
 
@@ -116,8 +116,8 @@ def steps(system: System, state: State, stretch: Stretch) -> Iterator[Step]:
             count += 1
             if solver.status == "failed" or count > _MOST_STEPS:
                 raise SolverFailed
-            state = State(solver.y[:size].reshape(shape), state.depth)
-            yield Step(stretch.start + elapsed, solver, state)
+            state = Distribution(solver.y[:size].reshape(shape), state.depth)
+            yield SolverStep(stretch.start + elapsed, solver, state)
             level = system.type_shares @ solver.y[size:]
             if level > _RISE * scale or level < _FALL * system.type_shares @ levels:
                 break
@@ -134,7 +134,7 @@ def release(solver: Any) -> None:
     vars(solver).clear()
 
 
-def after(system: System, state: State, stretch: Stretch) -> State:
+def after(system: System, state: Distribution, stretch: Stretch) -> Distribution:
     for step in steps(system, state, stretch):
         state = step.state
     return state
