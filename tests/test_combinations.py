@@ -104,7 +104,7 @@ SAMPLE = [
     ("model.link_rate", "tau_leap"),
     ("network.columns", "exact"),
     ("network.repeats", "critical"),
-    ("network.directed", "lifetime"),
+    ("network.directed", "exact"),
     ("initial.households", "sequential"),
     ("record: [spreading]", "torus"),
     ("efficacy", "tau_leap"),
