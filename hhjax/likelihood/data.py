@@ -40,7 +40,7 @@ class Household(NamedTuple):
     row: int = MISSING  # the number of its first row in the table
 
 
-class People(NamedTuple):
+class PersonResults(NamedTuple):
     households: tuple[Household, ...]
 
 
@@ -53,7 +53,7 @@ class Series(NamedTuple):
     positive: np.ndarray
 
 
-Data = Survey | People | Series
+Data = Survey | PersonResults | Series
 
 
 def tabulate(rows: Iterable[tuple[float, ...]]) -> Survey:
@@ -75,7 +75,7 @@ def covers(times: np.ndarray, period: float) -> bool:
 
 def totals(data: Data) -> tuple[int, int, int]:
     """Households or times; results; and positive results."""
-    if isinstance(data, People):
+    if isinstance(data, PersonResults):
         results = np.concatenate([household.results.ravel() for household in data.households])
         return len(data.households), int((results != MISSING).sum()), int((results == 1).sum())
     weights = np.ones_like(data.tested) if isinstance(data, Series) else data.households

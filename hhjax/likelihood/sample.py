@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import comb
 
-from hhjax.likelihood.data import MISSING, Household, People, Survey
+from hhjax.likelihood.data import MISSING, Household, PersonResults, Survey
 
 UNTESTED = MISSING + 1
 
@@ -70,7 +70,7 @@ class Sample(NamedTuple):
 
 
 def sample_of(
-    data: Survey | People, effects: tuple[str, ...] = (), period: float | None = None
+    data: Survey | PersonResults, effects: tuple[str, ...] = (), period: float | None = None
 ) -> Sample:
     known: dict[tuple[float, ...], int] = {}
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from hhjax.errors import InputError, SettingError
 from hhjax.likelihood import LARGEST_HOUSEHOLD
-from hhjax.likelihood.data import MISSING, Household, People, Series, Survey, tabulate
+from hhjax.likelihood.data import MISSING, Household, PersonResults, Series, Survey, tabulate
 from hhjax.tables import caps
 from hhjax.tables.column import shown
 from hhjax.tables.covariates import Covariates, through_time
@@ -109,7 +109,7 @@ def series(rows: Rows) -> Series:
     return Series(size, time[order], tested[order], positive[order])
 
 
-def people(rows: Rows) -> People:
+def people(rows: Rows) -> PersonResults:
     members = defaultdict(list)
     for row, name in zip(rows.positions, rows.values("household"), strict=True):
         members[name].append(row)
@@ -131,7 +131,7 @@ def people(rows: Rows) -> People:
             "A household with no result counts only in the mix of sizes: see "
             f"{rows.table.listed(sorted(untested))}. Delete any row of totals."
         )
-    return People(households)
+    return PersonResults(households)
 
 
 def _warn_of_sizes(

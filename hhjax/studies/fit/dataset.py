@@ -9,7 +9,7 @@ import xarray as xr
 from hhjax.inference.estimates import ProfileEstimate
 from hhjax.inference.surface import COLUMNS, ROWS, surface
 from hhjax.likelihood import checks
-from hhjax.likelihood.data import MISSING, Data, People, Series
+from hhjax.likelihood.data import MISSING, Data, PersonResults, Series
 from hhjax.likelihood.estimate import Fitted
 from hhjax.likelihood.parameters import PARAMETERS
 from hhjax.likelihood.process import PHASES
@@ -114,7 +114,7 @@ def group_arrays(fit: Fitted, data: Data, sharing: int = 1) -> Arrays:
     values["aic"] = 2 * (fitted - fit.maximum.log_likelihood)
     if likelihood.sample is not None and likelihood.sample.effects:
         values |= people_columns(likelihood.sample)
-    if isinstance(data, People):
+    if isinstance(data, PersonResults):
         values["followed_exactly"], values["followed_approximately"] = likelihood.followed
     if not isinstance(data, Series):
         values |= {"extension": checks.EXTENSIONS, "score_p_value": checks.score_tests(fit)}
@@ -197,7 +197,7 @@ def _checks(fit: Fitted, data: Data) -> dict[str, Any]:
         "deviance": found.deviance,
         "deviance_p_value": found.p_value,
     }
-    if isinstance(data, People):
+    if isinstance(data, PersonResults):
         values["result_pair"] = checks.RESULT_PAIRS
         values["pairs_observed"], values["pairs_expected"] = found.pairs
     if sample is not None and (worst := found.household):

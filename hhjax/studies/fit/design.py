@@ -8,7 +8,7 @@ from hhjax.config.fit_section import FitSection
 from hhjax.errors import SettingError, suggest
 from hhjax.likelihood.base import Likelihood, Runner
 from hhjax.likelihood.classes import MOST_STATES, state_count
-from hhjax.likelihood.data import Data, People, Series, Survey, covers, totals
+from hhjax.likelihood.data import Data, PersonResults, Series, Survey, covers, totals
 from hhjax.likelihood.parameters import ACCURACY, ESTIMABLE, FACTORS, PARAMETERS, parameter
 from hhjax.likelihood.problem import Effect, Problem
 from hhjax.likelihood.sample import sample_of
@@ -120,14 +120,14 @@ def _shared(section: FitSection, reading: Reading, free: tuple[str, ...]) -> tup
 
 
 def _gaps(data: Data) -> np.ndarray:
-    if isinstance(data, People):
+    if isinstance(data, PersonResults):
         return np.concatenate([np.diff(household.times) for household in data.households])
     return np.diff(data.time) if isinstance(data, Series) else np.empty(0)
 
 
 def _sizes(reading: Reading) -> set[int]:
     def own(data: Data) -> set[int]:
-        if isinstance(data, People):
+        if isinstance(data, PersonResults):
             return {household.size for household in data.households}
         return set(data.size.tolist()) if isinstance(data, Survey) else {data.size}
 
@@ -188,7 +188,9 @@ def _check_season(
         return SettingError("fit.season", printable(problem))
 
     assert section.season
-    groups = {name: data for name, data in reading.groups.items() if isinstance(data, People)}
+    groups = {
+        name: data for name, data in reading.groups.items() if isinstance(data, PersonResults)
+    }
     if not groups:
         raise refusal(f"needs people's results with their times, not a {reading.kind}. Remove it.")
     times = {
@@ -271,6 +273,6 @@ def _covariates(data: Data) -> np.ndarray:
     """A row for each person and visit, or each row of a survey."""
     if isinstance(data, Survey):
         return data.covariates
-    assert isinstance(data, People)
+    assert isinstance(data, PersonResults)
     tables = (home.covariates for home in data.households if home.covariates is not None)
     return np.concatenate([table.reshape(-1, table.shape[2]) for table in tables])

@@ -15,7 +15,7 @@ from hhjax.devices import own_settings
 from hhjax.inference.sharing import DESIGNS
 from hhjax.likelihood import approximate
 from hhjax.likelihood.base import Runner
-from hhjax.likelihood.data import Data, People, Series
+from hhjax.likelihood.data import Data, PersonResults, Series
 from hhjax.likelihood.estimate import estimate, estimate_shared
 from hhjax.likelihood.steady import PLANNING_SECONDS
 from hhjax.machine import allowed_cores
@@ -83,7 +83,11 @@ class GroupFits:
         """From the data alone, before any table is made."""
         if isinstance(data, Series):
             return 25.0 + 7 * data.size
-        homes = [h for h in data.households if len(h.times) > 1] if isinstance(data, People) else []
+        homes = (
+            [h for h in data.households if len(h.times) > 1]
+            if isinstance(data, PersonResults)
+            else []
+        )
         each = 5e-4 + sum(approximate.seconds(home.size, len(home.times)) for home in homes)
         each *= (17 if "spread" in self.design.free else 1) * (5 if self.design.period else 1)
         planning = PLANNING_SECONDS * sum(len(home.times) for home in homes)

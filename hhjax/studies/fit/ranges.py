@@ -17,7 +17,7 @@ from hhjax.errors import InputError, SettingError
 from hhjax.household import is_birth_death
 from hhjax.inference.estimates import ProfileEstimate
 from hhjax.likelihood.base import Runner
-from hhjax.likelihood.data import Data, People, Series
+from hhjax.likelihood.data import Data, PersonResults, Series
 from hhjax.likelihood.estimate import Fitted, estimate
 from hhjax.likelihood.problem import Problem
 from hhjax.likelihood.ranged import nodes
@@ -37,7 +37,7 @@ _OF_THE_DATA = ("observed", "cell_size", "cell_tested", "cell_positive", "size_s
 
 def _check(section: FitSection, reading: Reading, design: Design) -> None:
     def has_visits(data: Data) -> bool:
-        return isinstance(data, People) and any(len(h.times) > 1 for h in data.households)
+        return isinstance(data, PersonResults) and any(len(h.times) > 1 for h in data.households)
 
     if reading.kind == "series":
         raise SettingError(
