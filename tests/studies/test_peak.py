@@ -14,7 +14,7 @@ from support import agrees, assert_same_data, write_config
 
 import hhjax
 from hhjax.ensemble.critical import scan
-from hhjax.ensemble.critical.curve import Reading, as_curve
+from hhjax.ensemble.critical.curve import CurvePoint, as_curve
 from hhjax.ensemble.critical.peak_fit import fit_peak
 from hhjax.ensemble.critical.rounds import Rounds
 from hhjax.ensemble.localisation import has_parts
@@ -83,7 +83,7 @@ def test_which_networks_have_parts_that_compete():
 
 
 def readings(log_b, chi, noise=1e-9):
-    blank = Reading(*[0.0] * len(Reading._fields))
+    blank = CurvePoint(*[0.0] * len(CurvePoint._fields))
     return [
         blank._replace(log_b=x, f=np.exp(x), chi=height, noise=noise)
         for x, height in zip(log_b, chi, strict=True)

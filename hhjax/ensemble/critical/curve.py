@@ -53,7 +53,7 @@ class Effort(NamedTuple):
         )
 
 
-class Reading(NamedTuple):
+class CurvePoint(NamedTuple):
     """What one run shows. In a curve, each field is an array over rising `b`."""
 
     log_b: Any
@@ -77,11 +77,11 @@ class Reading(NamedTuple):
         return is_steady & (self.memory < SETTLED_MEMORY)
 
 
-def as_curve(readings: Sequence[Reading]) -> Reading:
-    return Reading(*np.reshape(sorted(readings), (-1, len(Reading._fields))).T)
+def as_curve(readings: Sequence[CurvePoint]) -> CurvePoint:
+    return CurvePoint(*np.reshape(sorted(readings), (-1, len(CurvePoint._fields))).T)
 
 
-def _reading(replicas: Arrays, point: Point, protocol: Protocol, log_b: float) -> Reading:
+def _reading(replicas: Arrays, point: Point, protocol: Protocol, log_b: float) -> CurvePoint:
     level = summarize(replicas, point, protocol)
     found = fluctuations(replicas, protocol, Scatter(replicas, point, protocol))
     drift = level["f_drift"] / level["f"]
@@ -90,7 +90,7 @@ def _reading(replicas: Arrays, point: Point, protocol: Protocol, log_b: float) -
     remembered = BIASES_COVERED * math.sqrt(max(drift**2 - (2 * drift_se) ** 2, 0))
     chi = max(found.chi, 1 / (protocol.replicas * len(protocol.times)))  # if nothing ever changed
     restarts = int(replicas["restarts"].sum())
-    return Reading(
+    return CurvePoint(
         log_b=log_b,
         f=level["f"],
         f_se=math.hypot(level["f_se"], remembered * level["f"]),
@@ -117,7 +117,7 @@ class Sampler:
         self.point = rounds.point
         self.seconds = 0.0
 
-    def measure(self, log_b: np.ndarray, effort: Effort) -> list[Reading]:
+    def measure(self, log_b: np.ndarray, effort: Effort) -> list[CurvePoint]:
         protocol = effort.protocol(self.rounds.seed)
         runs = self.rounds.run_on(self.point, log_b, protocol, effort.replicas, _STREAMS)
         readings = [

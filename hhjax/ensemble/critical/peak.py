@@ -14,8 +14,8 @@ from hhjax.ensemble.critical import scan
 from hhjax.ensemble.critical.curve import (
     SAMPLES,
     SETTLED_MEMORY,
+    CurvePoint,
     Effort,
-    Reading,
     Sampler,
     as_curve,
 )
@@ -39,22 +39,22 @@ _DYNAMIC_EXPONENTS = {1: 1.58, 2: 1.76}
 
 class Peak(NamedTuple):
     fit: PeakFit
-    readings: list[Reading]  # that it was fitted to
+    readings: list[CurvePoint]  # that it was fitted to
 
 
 class Findings(NamedTuple):
     peaks: list[Peak]  # the highest first
-    readings: list[Reading]  # the settled ones, by rising b
+    readings: list[CurvePoint]  # the settled ones, by rising b
     seen: int = 0  # the peaks that the scan showed, of which two at most are measured
     unsettled: int = 0  # points of the scan, away from any peak
     is_done: bool = True  # or else the budget ran out
 
 
-class Window(NamedTuple):
+class Bracket(NamedTuple):
     centre: float
     width: float
 
-    def within(self, candidate: scan.Candidate) -> "Window":
+    def within(self, candidate: scan.Candidate) -> "Bracket":
         room = min(self.centre - candidate.low, candidate.high - self.centre)
         return self._replace(width=min(self.width, room))
 
@@ -79,33 +79,33 @@ def likely_seconds(point: Point, mean_field: float, precision: float) -> float:
     return 6e-9 * cases_in_time * point.households.mean_size * pace
 
 
-def _around(curve: Reading, top: float) -> Window:
+def _around(curve: CurvePoint, top: float) -> Bracket:
     """Where the curve, in straight lines, stays within `_DEPTH` below its point at this `log b`."""
     place = int(np.searchsorted(curve.log_b, top))
     falls = np.log(curve.chi[place] / curve.chi)
     ends = []
     for side in (slice(place, None, -1), slice(place, None)):
         ends.append(np.interp(_DEPTH, np.maximum.accumulate(falls[side]), curve.log_b[side]))
-    return Window(top, float(ends[1] - ends[0]) / 2)
+    return Bracket(top, float(ends[1] - ends[0]) / 2)
 
 
-def _next_window(fit: PeakFit, window: Window, precision: float) -> Window:
+def _next_window(fit: PeakFit, window: Bracket, precision: float) -> Bracket:
     """As wide as the fit's bias allows, since a wider one has less noise."""
     if fit.depth <= 0:
-        return Window(fit.log_b, 2 * window.width)
+        return Bracket(fit.log_b, 2 * window.width)
     unit_width = window.width / math.sqrt(fit.depth)
     depth = min((0.45 * precision / (SHAPE_BIAS * unit_width)) ** 0.4, _DEPTH)
     factor = float(np.clip(math.sqrt(depth / fit.depth), 1 / 3, 2))
     if fit.misfit > min(precision, fit.noise):
         factor = min(factor, 0.7)
-    return Window(fit.log_b, factor * window.width)
+    return Bracket(fit.log_b, factor * window.width)
 
 
-def _memory(curve: Reading) -> float:
+def _memory(curve: CurvePoint) -> float:
     return float(np.sort(curve.memory)[-3:].mean())
 
 
-def _longer(effort: Effort, factor: float, curve: Reading) -> Effort:
+def _longer(effort: Effort, factor: float, curve: CurvePoint) -> Effort:
     """With a sample for every few correlation times."""
     resolved = max(_memory(curve) - 2 / effort.samples, 0.5 / effort.samples)
     wanted = max(0.8 * factor / resolved, effort.samples)
@@ -114,7 +114,7 @@ def _longer(effort: Effort, factor: float, curve: Reading) -> Effort:
 
 
 def _next_effort(
-    effort: Effort, curve: Reading, noise_ratio: float, bias_ratio: float, is_arranged: bool
+    effort: Effort, curve: CurvePoint, noise_ratio: float, bias_ratio: float, is_arranged: bool
 ) -> Effort:
     """The ratios are of the errors that this effort would leave to those wanted."""
     longer = max(_memory(curve) / (0.7 * SETTLED_MEMORY), 1)
@@ -131,7 +131,7 @@ def _next_effort(
 def _refine(
     sampler: Sampler,
     candidate: scan.Candidate,
-    window: Window,
+    window: Bracket,
     effort: Effort,
     precision: float,
     budget: float,
@@ -149,7 +149,7 @@ def _refine(
         noise_ratio = bias_ratio = 0.0
         if np.ptp(np.log(curve.chi)) > _UNRESOLVED:
             centre, width = _around(curve, curve.log_b[curve.chi.argmax()])
-            window = Window(centre, max(width, window.width / 6)).within(candidate)
+            window = Bracket(centre, max(width, window.width / 6)).within(candidate)
         else:
             is_central = abs(fit.log_b - window.centre) < _OFF_CENTRE * window.width
             goal = min(precision, window.width / _WIDTH_OVER_ERROR)
@@ -174,7 +174,7 @@ def _refine(
     return found, False
 
 
-def _is_near(reading: Reading, peak: Peak, margin: float = 0.0) -> bool:
+def _is_near(reading: CurvePoint, peak: Peak, margin: float = 0.0) -> bool:
     return peak.readings[0].log_b - margin <= reading.log_b <= peak.readings[-1].log_b + margin
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import polynomial
 
-from hhjax.ensemble.critical.curve import Reading
+from hhjax.ensemble.critical.curve import CurvePoint
 from hhjax.ensemble.scatter import BIASES_COVERED
 
 _DEGREE = 4
@@ -52,14 +52,14 @@ def _beyond_noise(value: float, noise: float) -> float:
     return math.sqrt(max(value**2 - noise**2, 0))
 
 
-def _drift_in_b(curve: Reading) -> float:
+def _drift_in_b(curve: CurvePoint) -> float:
     """The change of `log b` that would move `f` as far as it drifts."""
     slope = polynomial.polyfit(curve.log_b, np.log(curve.f), 1)[1]
     noise = np.linalg.norm(curve.drift_se) / curve.drift.size
     return _beyond_noise(curve.drift.mean(), noise) / max(slope, 1e-3)
 
 
-def fit_peak(curve: Reading) -> PeakFit:
+def fit_peak(curve: CurvePoint) -> PeakFit:
     """The points have equal weights, since their own errors are correlated with their heights."""
     centre = (curve.log_b[-1] + curve.log_b[0]) / 2
     width = (curve.log_b[-1] - curve.log_b[0]) / 2

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hhjax.ensemble.critical.curve import SETTLED_MEMORY, Effort, Reading, Sampler, as_curve
+from hhjax.ensemble.critical.curve import SETTLED_MEMORY, CurvePoint, Effort, Sampler, as_curve
 
 STEP = math.log(2) / 6  # of log b
 REACH = 256  # the factor on the predicted thresholds beyond which no peak is sought
@@ -22,14 +22,14 @@ _MOST_HALVINGS = 12
 
 
 class Candidate(NamedTuple):
-    top: Reading  # the highest point of the scan there
+    top: CurvePoint  # the highest point of the scan there
     low: float  # the log b of the valley on either side, or infinite where the curve only falls
     high: float
 
 
 def _settled_readings(
     sampler: Sampler, log_b: np.ndarray, effort: Effort, budget: float
-) -> list[Reading]:
+) -> list[CurvePoint]:
     readings = sampler.measure(log_b, effort)
     for _ in range(_RETRIES):
         again = [index for index, reading in enumerate(readings) if not reading.is_settled]
@@ -42,14 +42,14 @@ def _settled_readings(
     return readings
 
 
-def _goes_higher(curve: Reading, mean_field: float) -> bool:
+def _goes_higher(curve: CurvePoint, mean_field: float) -> bool:
     heights = np.log(curve.chi)
     has_fallen = heights[-1] < heights.max() - _FALL and heights[-1] <= heights[-3:].min()
     is_far = curve.log_b[-1] >= math.log(_FAR_ABOVE * mean_field)
     return not (has_fallen and (curve.f[-1] > _MOSTLY_INFECTED or is_far))
 
 
-def _goes_lower(curve: Reading) -> bool:
+def _goes_lower(curve: CurvePoint) -> bool:
     """Whether the curve has yet to show its rise to the first peak."""
     heights = np.log(curve.chi)
     return bool(heights[0] > min(heights.max() - _FALL, heights[1:3].max()))
@@ -57,9 +57,9 @@ def _goes_lower(curve: Reading) -> bool:
 
 def scan(
     sampler: Sampler, start: float, mean_field: float, effort: Effort, budget: float
-) -> list[Reading]:
+) -> list[CurvePoint]:
     """Up from `start`, and then down if need be. `mean_field` is the SCF's threshold."""
-    readings: list[Reading] = []
+    readings: list[CurvePoint] = []
     lowest = highest = math.log(start)
     steps = STEP * np.arange(_POINTS)
     while highest < math.log(REACH * max(start, mean_field)) and sampler.seconds < budget:
@@ -73,14 +73,14 @@ def scan(
     return sorted(readings)
 
 
-def duration_near(reading: Reading) -> float:
+def duration_near(reading: CurvePoint) -> float:
     """Long enough for points beside this one to settle."""
     return reading.duration * float(np.clip(reading.memory / (0.6 * SETTLED_MEMORY), 0.25, 2))
 
 
 def resolve(
-    sampler: Sampler, readings: list[Reading], top: Reading, effort: Effort
-) -> tuple[list[Reading], Reading]:
+    sampler: Sampler, readings: list[CurvePoint], top: CurvePoint, effort: Effort
+) -> tuple[list[CurvePoint], CurvePoint]:
     """The readings with more beside a peak that is narrower than their steps, and its new top."""
     for _ in range(_MOST_HALVINGS):
         place = readings.index(top)
@@ -95,7 +95,7 @@ def resolve(
     return readings, top
 
 
-def candidates(readings: list[Reading]) -> list[Candidate]:
+def candidates(readings: list[CurvePoint]) -> list[Candidate]:
     """The peaks that stand out from the noise, the highest first."""
     from scipy.signal import find_peaks
 

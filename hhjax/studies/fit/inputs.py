@@ -16,7 +16,7 @@ from hhjax.likelihood.data import (
     YEAR,
     Data,
     Household,
-    People,
+    PersonResults,
     Series,
     Survey,
     covers,
@@ -45,7 +45,9 @@ def pack(reading: Reading, period: float | None) -> Arrays:
 
 
 def _without_dates(reading: Reading, period: float | None) -> Reading:
-    people = {name: data for name, data in reading.groups.items() if isinstance(data, People)}
+    people = {
+        name: data for name, data in reading.groups.items() if isinstance(data, PersonResults)
+    }
     times = [home.start + home.times for data in people.values() for home in data.households]
     has_year = bool(times) and covers(np.concatenate(times), YEAR)
 
@@ -53,7 +55,9 @@ def _without_dates(reading: Reading, period: float | None) -> Reading:
         month = (home.start % YEAR // (YEAR / 12) + 0.5) * YEAR / 12
         return home._replace(start=home.start % period if period else month * has_year)
 
-    undated = {name: People(tuple(map(kept, data.households))) for name, data in people.items()}
+    undated = {
+        name: PersonResults(tuple(map(kept, data.households))) for name, data in people.items()
+    }
     return reading._replace(groups=reading.groups | undated)
 
 
@@ -81,7 +85,9 @@ def unpack(arrays: Arrays) -> Reading:
     groups: list[Data]
     if kind == "people":
         homes = _households(arrays)
-        groups = [People(tuple(homes[a:b])) for a, b in zip([0, *cuts], [*cuts, None], strict=True)]
+        groups = [
+            PersonResults(tuple(homes[a:b])) for a, b in zip([0, *cuts], [*cuts, None], strict=True)
+        ]
     else:
         arrays = {"covariates": np.zeros((len(arrays["size"]), 0)), **arrays}
         fields = Survey._fields if kind == "survey" else Series._fields
