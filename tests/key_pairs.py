@@ -37,12 +37,17 @@ def _plan(**keys):
     return {"interventions": [{"at": 0.5, "every": 0.5, "treat": 0.6} | keys]}
 
 
+def _order(order):
+    """The orders differ by only 4% in f."""
+    return {"simulation.order": order, "simulation.replicas": 8192}
+
+
 _FROM = {"model": {"from": FIT, "n": 2}}
 _TYPES = {"model.n": None, "model.members": {"adult": 1, "child": 1}}
 _ONE_CASE = {"initial.households": [0]}
 _CASES = {"cases": {"none": {"interventions": []}, "plan": _plan()}}
 KEYS = {
-    "simulation.order": Key({"simulation.order": 1}, {"simulation.order": 2}, method="tau_leap"),
+    "simulation.order": Key(_order(1), _order(2), method="tau_leap"),
     "model.sizes": Key({"model.n": None, "model.sizes": {1: 0.5, 6: 0.5}}, {}),
     "model.members": Key(_TYPES | {"model.gamma": {"adult": 1, "child": 3}}, {}),
     "model.people": Key({"model.n": None, "model.people": "people.csv"}, {}),
