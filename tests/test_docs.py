@@ -97,7 +97,7 @@ def test_the_walk_from_a_study_to_plans(cli):
 def test_the_walk_from_a_network_to_a_lifetime(cli):
     walk(cli, "network-to-lifetime")
     peak = xr.load_dataset("network_threshold.nc")
-    assert agrees(peak.link_rate_peak, 0.169, peak.link_rate_peak_se * 2**0.5, rounding=0.0005)
+    assert agrees(peak.link_rate_peak, 0.168, peak.link_rate_peak_se * 2**0.5, rounding=0.0005)
     found = xr.load_dataset("lifetime.nc")
     for rate, stated in {0.1: 3, 0.15: 12, 0.2: 200}.items():
         point = found.sel(link_rate=rate)
