@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
-from hhjax.model.programme import Detection, Factors
+from hhjax.model.programme import Change, Detection, Factors, tidy_time
 
 
 class Persons(NamedTuple):
@@ -124,6 +124,25 @@ def quasi_stationary(people):
     values, vectors = np.linalg.eig(_generator(people, Factors(), Detection())[0][1:, 1:].T)
     chances = np.abs(vectors[:, values.real.argmax()])
     return -1 / values.real.max(), chances @ _states(people)[1:].sum(1) / chances.sum()
+
+
+def with_season(season, programme, t_max):
+    """The programme with a change at the start of each part. Its length grows with `t_max`."""
+    count = math.floor(t_max / season.part_length * (1 + 1e-14)) + 1
+    starts = [(tidy_time(step * season.part_length), step) for step in range(count)]
+    events = [*starts, *((c.time, c) for c in programme)]
+    planned = Change(0.0, Factors())
+    part = season.parts[0]
+    changes = []
+    for time, event in sorted(events, key=lambda pair: pair[0]):
+        if isinstance(event, Change):
+            planned = change = event
+        else:
+            part = season.parts[event % len(season.parts)]
+            change = Change(min(time, t_max), planned.factors, detection=planned.detection)
+        factors = Factors(*np.multiply(change.factors, part).tolist())
+        changes.append(change._replace(factors=factors))
+    return tuple(changes)
 
 
 def mixture(weights, answers):

@@ -9,7 +9,7 @@ import numpy as np
 from hhjax import limits
 from hhjax.errors import SettingError, suggest
 from hhjax.model.checks import is_number, is_sequence, shown
-from hhjax.model.programme import Change, Factors, Programme, tidy_time
+from hhjax.model.programme import Factors
 
 
 def _factors(name: str, given: Any) -> list[float]:
@@ -75,21 +75,3 @@ class Season(NamedTuple):
     @property
     def part_length(self) -> float:
         return self.period / len(self.parts)
-
-    def written_into(self, programme: Programme, t_max: float) -> Programme:
-        """The programme with a change at the start of each part. Its length grows with `t_max`."""
-        count = math.floor(t_max / self.part_length * (1 + 1e-14)) + 1
-        starts = [(tidy_time(step * self.part_length), step) for step in range(count)]
-        events: list[tuple[float, Any]] = [*starts, *((c.time, c) for c in programme)]
-        planned = Change(0.0, Factors())
-        part = self.parts[0]
-        changes = []
-        for time, event in sorted(events, key=lambda pair: pair[0]):
-            if isinstance(event, Change):
-                planned = change = event
-            else:
-                part = self.parts[event % len(self.parts)]
-                change = Change(min(time, t_max), planned.factors, detection=planned.detection)
-            factors = Factors(*np.multiply(change.factors, part).tolist())
-            changes.append(change._replace(factors=factors))
-        return tuple(changes)

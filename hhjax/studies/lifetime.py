@@ -162,6 +162,9 @@ class Lifetime(Study):
                 sizes = "from m = {:d} to {:d}".format(*line.m.values[-2:])
                 yield label, f"lifetime_exponent = {slope}, {sizes}"
         if "arrangements" in dataset:
-            yield "", "log10_lifetime is a mean over arrangements of the households, with that spread."
+            yield (
+                "",
+                "log10_lifetime is a mean over arrangements of the households, with that spread.",
+            )
         if np.isfinite(dataset.action).any():
             yield "", "action is the slope of the natural log at large m, under random mixing."

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from kernel_choices import use_kernel, without_guard
 from leap_cases import DETECT, ROUNDS, SEASON, SIX_PEOPLE, TYPE_NAMES, leaps, of_people, untyped
+from person_population import with_season
 from populations import MEMBERS, PLAN, fits
 from small_population import ring_links, totals
 from support import agrees, reference
@@ -90,7 +91,7 @@ def test_a_season_multiplies_with_a_plan(L, b, tau):
     found = leaps(point, tau, times, 2**12)["infected"]
 
     def fitting(season):
-        keys = {"importation": 0.05, "programme": season.written_into(point.programme, 4)}
+        keys = {"importation": 0.05, "programme": with_season(season, point.programme, 4)}
         wanted = totals(SIZES, ring_links(3, 1), RATES[0], b, RATES[2], times, **keys)
         return all(fits(*pair) for pair in zip(found.T, wanted, strict=True))
 

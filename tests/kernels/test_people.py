@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 from kernel_choices import WARP, use_kernel, without_guard
-from person_population import Answer, Persons, meets, mixture, persons, solve
+from person_population import Answer, Persons, meets, mixture, persons, solve, with_season
 from populations import MEMBERS, fits
 from small_population import ring_links
 from support import reference
@@ -137,7 +137,7 @@ def test_spread_with_a_season(kernel, kind):
     season = Season.of({"period": 3, "b": [0.2, 2], "importation": [10, 1]})
     nodes, weights = np.polynomial.hermite_e.hermegauss(9)
     grid = np.array(list(itertools.product(range(9), repeat=3)))
-    changes = season.written_into((), T_MAX)
+    changes = with_season(season, (), T_MAX)
     factors = np.exp(1.2 * nodes[grid] - 0.72)
     answers = [solve(as_persons(people, links, factors=x), changes, T_MAX) for x in factors]
     wanted = mixture((weights / weights.sum())[grid].prod(1), answers)

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pytest
 from kernel_choices import WARP, use_kernel, without_guard
-from person_population import meets, persons, solve
+from person_population import meets, persons, solve, with_season
 from populations import fits, network
 from scipy.stats import binom
 from small_population import ring_links
@@ -80,7 +80,7 @@ def answer(point, name):
     sizes = np.repeat(point.households.sizes, point.households.numbers)
     changes = point.programme
     if point.season:
-        changes = point.season.written_into(changes, T_MAX)
+        changes = with_season(point.season, changes, T_MAX)
     return solve(persons(sizes, POPULATIONS[name][2], *RATES), changes, T_MAX)
 
 

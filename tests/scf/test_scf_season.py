@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from person_population import with_season
 from plain_field import TABLE, PlainField
 from scipy.linalg import expm
 from scipy.optimize import brentq
@@ -35,7 +36,7 @@ EVERYTHING = [
 
 
 def seasonal(changes, t_max, season=SEASON):
-    return Season.of(season).written_into(changes, t_max)
+    return with_season(Season.of(season), changes, t_max)
 
 
 @pytest.mark.parametrize("plan", PLANS)
