@@ -57,7 +57,7 @@ LONG_NAMES = {
     "sigma_total_lna": "sigma_total in the linear-noise approximation",
     "lifetime": "mean time to extinction from the quasi-stationary state",
     "log10_lifetime": "decimal log of the mean time to extinction from the quasi-stationary state",
-    "log10_lifetime_spread": "standard deviation of log10_lifetime among arrangements of the households",
+    "log10_lifetime_spread": "standard deviation of log10_lifetime among arrangements",
     "arrangements": "number of arrangements of the households in the mean",
     "effective_repeats": "number of equal repeats that would share the extinctions as evenly",
     "lifetime_lower_bound": "95% lower bound on a lifetime too long to measure",
