@@ -193,6 +193,10 @@ class ExactPersons(ExactEngine):
         return super().fixed_plan | {"member_types": len(self.members)}
 
     @property
+    def fewest_gpu_attempts(self) -> int:
+        return 2**15  # since a start takes more launches here
+
+    @property
     def slot_room(self) -> int:
         own = SLOTS_EACH * self.link_count + self.m * (self.links is Stencil)
         return own + SLOTS_EACH * self.m + 2
