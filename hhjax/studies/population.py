@@ -81,7 +81,9 @@ class Population:
         if config.fitted is not None:
             self._set_fitted_rates()
         if not self._axes and "b" in grid.values and "link_rate" not in grid.values:
-            grid.set_column("link_rate", grid.column("b") / self._link_rate_units(), like="b")
+            with np.errstate(all="ignore"):  # weights may be near the ends of the float range
+                link_rates = grid.column("b") / self._link_rate_units()
+            grid.set_column("link_rate", link_rates, like="b")
 
     def _build_points(self) -> None:
         self.fields: list[Field] = []
