@@ -240,7 +240,16 @@ def test_the_handler_checks_every_buffer(name, monkeypatch):
         sound = [np.asarray(buffer) for buffer in sound_buffers(Point.plain(3, 9, 1, 1, 1, 1))]
         call(sound)
         buffer = sound[index]
-        may_have_more_rows = name in ("epochs", "odds", "sites", "choices", "offsets", *LEAP_TABLES)
+        may_have_more_rows = name in (
+            "epochs",
+            "odds",
+            "sites",
+            "persons",
+            "slots",
+            "choices",
+            "offsets",
+            *LEAP_TABLES,
+        )
         rows = buffer[:0] if may_have_more_rows else np.concatenate([buffer] * 2)
         faults = [buffer.astype(np.float32), rows]
         if name in (

@@ -190,7 +190,7 @@ def test_the_keys_and_the_scale_of_weights_in_a_simulation():
     summed = on_network(contacts, columns={"source": "a", "target": "b"}, repeats="sum")
     assert summed.infected.equals(on_network(table(PATH)).infected)
     tiny, huge = (table(PATH).eval(f"weight = weight * {x}") for x in (2.0**-1060, 2.0**1022))
-    assert on_network(tiny).infected.equals(on_network(huge).infected)
+    np.testing.assert_array_equal(on_network(tiny).infected, on_network(huge).infected)
 
 
 @pytest.mark.slow
